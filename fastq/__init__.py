@@ -1,0 +1,52 @@
+"""Exact waits, losses and departure processes of queues fed by correlated traffic."""
+
+from ._distributions.base import Distribution
+from ._distributions.discrete import Deterministic, Empirical
+from ._distributions.gamma import Erlang, Exponential, Gamma
+from ._distributions.mixture import Hyperexponential, Mixture
+from ._distributions.phase import ME, PH
+from ._errors import (
+    ConvergenceError,
+    FastqError,
+    FastqWarning,
+    InvalidModelError,
+    ModelTooLargeError,
+    Status,
+    UnstableQueueError,
+)
+from ._processes.base import Process
+from ._processes.markovian import MAP, MMPP, RAP, Poisson
+from ._processes.renewal import MarkovRenewal, Renewal
+from ._processes.superposition import superpose
+from ._queues.queue import Queue
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MAP",
+    "ME",
+    "MMPP",
+    "PH",
+    "RAP",
+    "ConvergenceError",
+    "Deterministic",
+    "Distribution",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "FastqError",
+    "FastqWarning",
+    "Gamma",
+    "Hyperexponential",
+    "InvalidModelError",
+    "MarkovRenewal",
+    "Mixture",
+    "ModelTooLargeError",
+    "Poisson",
+    "Process",
+    "Queue",
+    "Renewal",
+    "Status",
+    "UnstableQueueError",
+    "superpose",
+]

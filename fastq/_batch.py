@@ -1,0 +1,178 @@
+"""Running a kernel over a batch: broadcasting, tiles and threads."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from ._arrays import Array, Index, Shape, check_entries
+
+# An array and the number of its trailing axes that belong to one model. A list of arrays stands for
+# their concatenation along one such axis, which is never made for the whole batch.
+Operand = tuple[Array | list[Array], int]
+
+_VECTOR_ORDER = 10  # larger matrices go one at a time to BLAS
+_TILE_ENTRIES = 4096  # in one matrix of a tile, so that a few of them fit the nearest caches
+_WORK_ENTRIES = 2**21  # in all the working arrays of a tile
+
+
+def threads() -> int:
+    """How many threads a batch may use."""
+    cores: int = numba.config.NUMBA_NUM_THREADS
+    asked = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, int(asked)) if asked.isdigit() else cores
+
+
+def _lanes(values: Array, core: int, shape: Shape) -> Callable[[Any, int], Array]:
+    """A function from positions in the flattened batch to the tile of `values` for them."""
+    split = values.ndim - core
+    own, inner = values.shape[:split], values.shape[split:]
+    flat = values.reshape(math.prod(own), math.prod(inner))
+
+    def gather(models: Any, width: int) -> Array:
+        if len(flat) == 1:
+            return flat.T.repeat(width, axis=1).reshape(*inner, width)
+        if own != shape:
+            if isinstance(models, slice):
+                models = np.arange(models.start, models.stop)
+            axes = np.unravel_index(models, shape)[len(shape) - len(own) :]
+            models = np.ravel_multi_index(axes, own, mode="clip")
+        return flat[models].T.copy().reshape(*inner, width)
+
+    return gather
+
+
+def _source(operand: Operand, shape: Shape) -> Callable[[Any, int], Array]:
+    values, core = operand
+    if not isinstance(values, list):
+        return _lanes(values, core, shape)
+    pieces = [_lanes(piece, 1, shape) for piece in values]
+    return lambda models, width: np.concatenate([piece(models, width) for piece in pieces])
+
+
+def _single(values: Array | list[Array]) -> Array:
+    if isinstance(values, list):
+        return np.concatenate(values)[:, None]
+    return values[..., None] if values.flags.carray else values.copy()[..., None]
+
+
+def _entries(operand: Operand) -> int:
+    values, core = operand
+    if isinstance(values, list):
+        return sum(piece.shape[-1] for piece in values)
+    return math.prod(values.shape[values.ndim - core :])
+
+
+def _in_threads(task: Callable[[int], None], items: Sequence[int]) -> None:
+    """Call `task` on each item. The caller's thread takes part, so Ctrl-C stops all of them."""
+    pending = iter(items)
+    stop = False
+
+    def work() -> None:
+        nonlocal stop
+        try:
+            with np.errstate(all="ignore"):
+                for item in pending:
+                    if stop:
+                        return
+                    task(item)
+        except BaseException:
+            stop = True
+            raise
+
+    helpers = min(threads(), len(items)) - 1
+    if helpers < 1:
+        return work()
+    with ThreadPoolExecutor(helpers) as pool:
+        futures = [pool.submit(work) for _ in range(helpers)]
+        work()
+        for future in futures:
+            future.result()
+
+
+def run(
+    function: Callable[..., Any],
+    shape: Shape,
+    operands: Sequence[Operand],
+    *constants: Any,
+    order: int,
+    memory: int = 0,
+    where: NDArray[np.bool_] | None = None,
+) -> list[Any]:
+    """Apply a function of tiles to every model of a batch, and return its results batch first.
+
+    The function gets a tile of each operand and then `constants`. `order` is that of its matrices
+    and `memory` the doubles it needs for each model; together they set the width of a tile.
+    Models outside `where` are not computed: they give NaN, or 0 in integer results.
+    """
+    if not shape:
+        made = function(*[_single(values) for values, _ in operands], *constants)
+        return [part[..., 0] for part in (made if type(made) is tuple else (made,))]
+
+    size = math.prod(shape)
+    memory += sum(map(_entries, operands))
+    width = 1 if order > _VECTOR_ORDER else min(_TILE_ENTRIES // order**2, _WORK_ENTRIES // memory)
+    width = width - width % 8 or 1
+    sources = [_source(operand, shape) for operand in operands]
+    chosen = None if where is None or where.all() else np.flatnonzero(np.broadcast_to(where, shape))
+    total = size if chosen is None else len(chosen)
+
+    def compute(models: Any, count: int) -> tuple[Any, ...]:
+        made = function(*[source(models, count) for source in sources], *constants)
+        return made if type(made) is tuple else (made,)
+
+    def locate(start: int) -> tuple[Any, int]:
+        stop = min(start + width, total)
+        return slice(start, stop) if chosen is None else chosen[start:stop], stop - start
+
+    def store(models: Any, parts: tuple[Any, ...]) -> None:
+        for out, part in zip(outs, parts, strict=True):
+            out[models] = part.reshape(out.shape[1], part.shape[-1]).T
+
+    def task(start: int) -> None:
+        models, count = locate(start)
+        store(models, compute(models, count))
+
+    # The first tile shows the shapes of the results. With no model to solve, a lane of NaN does.
+    with np.errstate(all="ignore"):
+        if total:
+            first = compute(*locate(0))
+        else:
+            blank = [np.full(_blank_shape(operand), np.nan) for operand in operands]
+            made = function(*blank, *constants)
+            first = made if type(made) is tuple else (made,)
+    outs = []
+    for part in first:
+        check_entries((size, *part.shape[:-1]), "a result for this batch")
+        outs.append(np.empty((size, math.prod(part.shape[:-1])), part.dtype))
+        if chosen is not None:
+            outs[-1].fill(0 if part.dtype.kind == "i" else np.nan)
+    if total:
+        store(locate(0)[0], first)
+    _in_threads(task, range(width, total, width))
+    return [out.reshape(shape + part.shape[:-1]) for out, part in zip(outs, first, strict=True)]
+
+
+def _blank_shape(operand: Operand) -> Shape:
+    values, core = operand
+    if isinstance(values, list):
+        return _entries(operand), 1
+    return *values.shape[values.ndim - core :], 1
+
+
+def each(
+    function: Callable[[Index, Any], Any], shape: Shape, points: NDArray[Any], dtype: Any = float
+) -> Any:
+    """Call function(index, that model's points) for each model, where no kernel spans them."""
+    shape = np.broadcast_shapes(shape, points.shape[:-1])
+    points = np.broadcast_to(points, (*shape, points.shape[-1]))
+    out = np.empty(points.shape, dtype)
+    with np.errstate(all="ignore"):
+        for index in np.ndindex(shape):
+            out[index] = function(index, points[index])
+    return out

@@ -1,0 +1,1 @@
+"""Laws of times that are never negative."""

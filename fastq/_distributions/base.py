@@ -1,0 +1,244 @@
+"""What every distribution offers, and what a subclass must supply."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._arrays import (
+    Array,
+    Index,
+    Result,
+    Shape,
+    check_entries,
+    generator,
+    joint_shape,
+    lazy,
+    pointwise,
+    positive,
+    real,
+    require,
+    result,
+    unit_interval,
+    whole,
+)
+from .._batch import each
+from .._errors import InvalidModelError
+from . import quadrature, quantiles
+from .encoding import Component, Encoded, Request, encode, encode_by_quadrature
+
+Curve = Literal["pdf", "cdf", "sf"]
+
+MAX_MOMENT = 100
+
+
+class Distribution(ABC):
+    """The law of a time, or a batch of laws, with the methods of a frozen scipy.stats law.
+
+    Results have the batch's axes followed by those of the argument.
+    """
+
+    # The private methods take points with one last axis, after axes that broadcast with the batch.
+    _shape: Shape
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the batch: () for one model."""
+        return self._shape
+
+    def mean(self) -> Result:
+        """E[X], or inf."""
+        return result(self._moment(1), self._shape)
+
+    def var(self) -> Result:
+        """The variance, or inf."""
+        return result(self._var(), self._shape)
+
+    def std(self) -> Result:
+        """The standard deviation, or inf."""
+        return result(np.sqrt(self._var()), self._shape)
+
+    def scv(self) -> Result:
+        """The squared coefficient of variation: variance over squared mean, or 0 for a constant."""
+        return result(self._scv(), self._shape)
+
+    def moment(self, k: ArrayLike) -> Result:
+        """The raw moment E[X^k] for whole k, or inf where it does not exist."""
+        orders = np.asarray(k)
+        wanted = [whole(order, "k", 0) for order in orders.ravel().tolist()]
+        if max(wanted, default=0) > MAX_MOMENT:
+            raise InvalidModelError(f"k is {max(wanted)}, but the limit is {MAX_MOMENT}")
+
+        def moments(_: Any) -> Array:
+            found = {order: self._moment_or_one(order) for order in sorted(wanted, reverse=True)}
+            return np.stack(np.broadcast_arrays(*(found[order] for order in wanted)), axis=-1)
+
+        return pointwise(moments, self._shape, orders)
+
+    def pdf(self, x: ArrayLike) -> Result:
+        """The density of the continuous part. Atoms show in `cdf` alone."""
+        return self._curve("pdf", x)
+
+    def cdf(self, x: ArrayLike) -> Result:
+        """P(X <= x)."""
+        return self._curve("cdf", x)
+
+    def sf(self, x: ArrayLike) -> Result:
+        """P(X > x), computed as such and not as 1 - cdf."""
+        return self._curve("sf", x)
+
+    def ppf(self, q: ArrayLike) -> Result:
+        """The least x with cdf(x) >= q."""
+        return pointwise(lambda p: self._quantile(p, False), self._shape, unit_interval(q, "q"))
+
+    def isf(self, q: ArrayLike) -> Result:
+        """The least x with sf(x) <= q."""
+        return pointwise(lambda p: self._quantile(p, True), self._shape, unit_interval(q, "q"))
+
+    def median(self) -> Result:
+        """ppf(0.5)."""
+        return self.ppf(0.5)
+
+    def support(self) -> tuple[Result, Result]:
+        """Bounds below and above on the values."""
+        low, high = self._support()
+        return result(np.asarray(low), self._shape), result(np.asarray(high), self._shape)
+
+    def lst(self, s: ArrayLike) -> Result:
+        """The Laplace-Stieltjes transform E[exp(-sX)], for real or complex s with Re s >= 0."""
+        points = np.asarray(s, complex) if np.iscomplexobj(s) else real(s, "s")
+        require(np.isfinite(points) & (points.real >= 0), "s", points, "finite with Re s >= 0")
+        return pointwise(self._lst, self._shape, points)
+
+    def rvs(self, size: int | Shape | None = None, random_state: Any = None) -> Result:
+        """Independent draws, of shape `shape + size`. `random_state` is a seed or a Generator."""
+        sizes = () if size is None else np.atleast_1d(size).tolist()
+        axes = tuple(whole(n, "size", 0) for n in sizes)
+        check_entries(self._shape + axes, "the sample")
+        rng = generator(random_state)
+        blank = np.broadcast_to(0.0, axes)
+        return pointwise(lambda _: self._rvs(blank.size, rng), self._shape, blank)
+
+    def with_mean(self, m: ArrayLike) -> "Distribution":
+        """The same law in another unit of time, so that its mean is m."""
+        target, mean = positive(m, "m"), np.asarray(self._moment(1))
+        joint_shape(m=target.shape, distribution=self._shape)
+        require((mean > 0) & (mean < np.inf), "the mean", mean, "finite and positive to rescale")
+        return self._scaled(np.asarray(target / mean))
+
+    @abstractmethod
+    def _moment(self, k: int) -> Array:
+        """E[X^k] for k >= 1."""
+
+    @abstractmethod
+    def _inside(self, curve: Curve, x: Array) -> Array:
+        """The curve at finite x >= 0."""
+
+    @abstractmethod
+    def _at(self, index: Index) -> "Distribution":
+        """One model of a batch to which this one broadcasts."""
+
+    def _model(self, index: Index) -> "Distribution":
+        return self._at(index) if self._shape else self
+
+    def _moment_or_one(self, k: int) -> Array:
+        return self._moment(k) if k else np.ones(())
+
+    def _var(self) -> Array:
+        second = self._moment(2)
+        with np.errstate(invalid="ignore"):
+            return np.where(second == np.inf, np.inf, np.maximum(second - self._moment(1) ** 2, 0))
+
+    def _scv(self) -> Array:
+        var = self._var()
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where((var == 0) | (var == np.inf), var, var / self._moment(1) ** 2)
+
+    def _curve(self, curve: Curve, x: ArrayLike) -> Result:
+        points = real(x, "x")
+        require(points == points, "x", points, "a number")
+        return pointwise(lambda flat: self._evaluate(curve, flat), self._shape, points)
+
+    def _evaluate(self, curve: Curve, x: Array) -> Array:
+        """The curve at any x, held to its range."""
+        below, above = x < 0, x == np.inf
+        values = self._inside(curve, np.where((x >= 0) & ~above, x, 0.0))
+        values = np.clip(values, 0.0, np.inf if curve == "pdf" else 1.0)
+        outside = below if curve == "sf" else above & (curve == "cdf")
+        return np.where((below | above) & (values == values), outside, values)
+
+    def _support(self) -> tuple[Array | float, Array | float]:
+        return 0.0, np.inf
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        return quantiles.invert(self, q, upper)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        values: NDArray[Any] = each(
+            lambda index, own: quadrature.transform(self._model(index), own),
+            self._shape,
+            s,
+            s.dtype,
+        )
+        return values
+
+    def _rvs(self, count: int, rng: np.random.Generator) -> Array:
+        return self._quantile(rng.random((*self._shape, count)), False)
+
+    def _scaled(self, factor: Array) -> "Distribution":
+        from .scaled import Scaled
+
+        return Scaled(self, factor)
+
+    # A rational transform has a matrix form (alpha, T). The others leave these as they are.
+    _phases: int | None = None
+    _markov = True  # false if the matrix form has negative rates
+
+    def _phase_form(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    # What the kernels need of a service time.
+    def _components(self, request: Request) -> list[Component]:
+        return encode_by_quadrature(self, request)
+
+    def _exact_components(self) -> list[Component] | None:
+        """Components that serve every request, if there are such."""
+        return None
+
+    @lazy
+    def _exact(self) -> Encoded | None:
+        components = self._exact_components()
+        return None if components is None else encode(components)
+
+    def _encoded(self, request: Request) -> Encoded:
+        return self._exact or encode(self._components(request))
+
+    def _parts(self, request: Request) -> list[Component]:
+        return self._exact_components() or self._components(request)
+
+    @lazy
+    def _regular(self) -> Array:
+        """1 where the SCV is at most 1, and 0 elsewhere."""
+        return np.asarray(self._scv() <= 1.0, float)
+
+    # Of one model only.
+    def _atoms(self) -> tuple[Array, Array]:
+        """Positive values that have a probability, in rising order, and those probabilities."""
+        return np.empty(0), np.empty(0)
+
+    @lazy
+    def _panels(self) -> quadrature.Panels:
+        return quadrature.resolve(self)
+
+    def _quadrature(self, cuts: Array, order: int) -> tuple[Array, Array]:
+        """Nodes and weights for functions that are smooth between `cuts` and grow like x^order."""
+        return quadrature.rule(self, cuts, order)
+
+    def _breaks(self) -> Array:
+        """Points between which the law is smooth."""
+        return self._panels.edges
+
+    def __repr__(self) -> str:
+        detail = f"batch of shape {self._shape}" if self._shape else f"mean {self.mean():.6g}"
+        return f"<{type(self).__name__}: {detail}>"

@@ -1,0 +1,150 @@
+"""Laws that take finitely many values."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastq_kernels.service import GAMMA
+
+from .._arrays import Array, Index, Result, frozen, lazy, pick, positive, vector
+from .._batch import each
+from .base import Curve, Distribution
+from .encoding import ONE, Component, constants
+
+_CONSTANT = np.array([1.0, 0.0, 1.0])
+_FEW_VALUES = 16  # up to here each value is cheaper alone than the quadrature of all
+
+
+class _Discrete(Distribution):
+    def _values(self) -> tuple[Array, Array]:
+        """The distinct values of one model in rising order, and their probabilities."""
+        raise NotImplementedError
+
+    def _atoms(self) -> tuple[Array, Array]:
+        values, weights = self._values()
+        return values[values > 0], weights[values > 0]
+
+    def _quadrature(self, cuts: Array, order: int) -> tuple[Array, Array]:
+        return self._values()
+
+    def _breaks(self) -> Array:
+        return self._values()[0]
+
+
+class Deterministic(_Discrete):
+    """A time that always has this value."""
+
+    def __init__(self, value: ArrayLike) -> None:
+        self._value = positive(value, "value", or_zero=True)
+        self._shape, self._regular = self._value.shape, ONE
+
+    @property
+    def value(self) -> Result:
+        """The value."""
+        return frozen(self._value, self._shape)
+
+    def _at(self, index: Index) -> Distribution:
+        return Deterministic(pick(self._value, 0, index))
+
+    def _scaled(self, factor: Array) -> Distribution:
+        return Deterministic(self._value * factor)
+
+    def _moment(self, k: int) -> Array:
+        return self._value**k
+
+    def _var(self) -> Array:
+        return np.zeros(())
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._value, self._value
+
+    def _inside(self, curve: Curve, x: Array) -> Array:
+        reached = x >= self._value[..., None]
+        return np.where(reached, float(curve == "cdf"), float(curve == "sf"))
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        return self._value[..., None] + np.zeros_like(q)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        values: NDArray[Any] = np.exp(-s * self._value[..., None])
+        return values
+
+    def _exact_components(self) -> list[Component]:
+        return [Component(GAMMA, 1, 1, ONE, self._value, _CONSTANT)]
+
+    def _values(self) -> tuple[Array, Array]:
+        return self._value[None], np.ones(1)
+
+
+class Empirical(_Discrete):
+    """Each of the samples, along the last axis, with equal probability."""
+
+    def __init__(self, samples: ArrayLike) -> None:
+        self._samples = vector(positive(samples, "samples", or_zero=True), "samples")
+        self._samples.sort(axis=-1)
+        self._shape = self._samples.shape[:-1]
+
+    @property
+    def samples(self) -> Array:
+        """The samples in rising order."""
+        return np.broadcast_to(self._samples, self._samples.shape)
+
+    def _at(self, index: Index) -> Distribution:
+        return Empirical(pick(self._samples, 1, index))
+
+    def _moment(self, k: int) -> Array:
+        return np.asarray((self._samples**k).mean(axis=-1))
+
+    def _var(self) -> Array:
+        return np.asarray(self._samples.var(axis=-1))
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._samples[..., 0], self._samples[..., -1]
+
+    def _each(self, function: Any, points: NDArray[Any]) -> Any:
+        """Apply function(samples, points) to each model."""
+        if not self._shape:
+            return function(self._samples, points)
+        return each(
+            lambda index, own: function(pick(self._samples, 1, index), own),
+            self._shape,
+            points,
+            points.dtype,
+        )
+
+    def _inside(self, curve: Curve, x: Array) -> Array:
+        count = self._samples.shape[-1]
+        below = self._each(lambda samples, own: np.searchsorted(samples, own, side="right"), x)
+        values: Array = {"pdf": 0 * below, "cdf": below, "sf": count - below}[curve] / count
+        return values
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        count = self._samples.shape[-1]
+        if upper:
+            ranks = np.searchsorted(-np.arange(count - 1, -1, -1) / count, -q)
+        else:
+            ranks = np.searchsorted(np.arange(1, count + 1) / count, q)
+        values: Array = self._each(lambda samples, own: samples[own.astype(int)], 1.0 * ranks)
+        return values
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        def average(samples: Array, own: NDArray[Any]) -> NDArray[Any]:
+            return np.reshape([np.exp(-point * samples).mean() for point in own.flat], own.shape)
+
+        values: NDArray[Any] = self._each(average, s)
+        return values
+
+    @lazy
+    def _distinct(self) -> tuple[Array, Array]:
+        values, repeats = np.unique(self._samples, return_counts=True)
+        return values, repeats / self._samples.size
+
+    def _values(self) -> tuple[Array, Array]:
+        return self._distinct
+
+    def _exact_components(self) -> list[Component] | None:
+        if self._shape or self._distinct[0].size > _FEW_VALUES:
+            return None
+        values, weights = self._distinct
+        return [constants(values, weights[:, None])]

@@ -1,0 +1,124 @@
+"""Service laws in the form that `fastq_kernels.service` reads."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastq_kernels.service import GAMMA
+
+from .._arrays import Array, check_entries
+from .._batch import Operand
+from .quadrature import GAUSS_NODES, NODES, TO_COEFFICIENTS, cell_moments
+
+if TYPE_CHECKING:
+    from .base import Distribution
+
+ONE = np.ones(())
+NO_TABLE = np.empty(0)
+
+
+class Request(NamedTuple):
+    """What an encoding must be good for."""
+
+    rate: float  # the fastest rate of the matrices that it will meet
+    order: int = 1  # the highest moment that matters
+    panels: int = 1  # to an octave; more of them follow faster oscillation
+    events: int = 0  # if not 0, it is for the Poisson counts up to this number instead
+
+    def scaled(self, factor: Array) -> "Request":
+        """The request on a law whose times will be multiplied by `factor`."""
+        return self._replace(rate=self.rate * float(np.max(factor, initial=0.0)))
+
+
+class Component(NamedTuple):
+    """One component of a mixture. The arrays broadcast with the batch; `table` has one more axis."""
+
+    kind: int
+    records: int
+    length: int
+    probability: Array
+    unit: Array
+    table: Array
+
+
+class Encoded(NamedTuple):
+    """The arguments `params` and `layout` of the kernels."""
+
+    params: Operand
+    layout: NDArray[np.int64]
+
+
+def encode(components: list[Component]) -> Encoded:
+    """Lay components end to end."""
+    rows, pieces, offset = [], [], 0
+    for kind, records, length, probability, unit, table in components:
+        rows.append((kind, offset, records, length))
+        pieces += [probability[..., None], unit[..., None], table]
+        offset += 2 + table.shape[-1]
+    return Encoded((pieces, 1), np.array(rows, np.int64))
+
+
+def constants(values: Array, weights: Array) -> Component:
+    """Constant times. `weights` is (..., count, length), for each value times 1, 2, 4, ..."""
+    head = np.stack([values, np.zeros_like(values)], axis=-1)
+    table = np.concatenate([head, weights], axis=-1)
+    *batch, count, width = table.shape
+    return Component(GAMMA, count, width - 2, ONE, ONE, table.reshape(*batch, count * width))
+
+
+def _octave_rule(law: "Distribution", request: Request) -> tuple[Array, Array]:
+    """Values and weights for `constants` that integrate exp(Qs) against the law.
+
+    exp(Qs) is interpolated at Gauss nodes in each octave of s. The nodes of one octave are twice
+    those of the last, so the cost grows with the logarithm of the law's range, whatever Q is.
+    """
+    nodes, weights = law._quadrature(np.empty(0), request.order)
+    mean = weights @ nodes
+    if mean == 0.0:
+        return np.zeros(1), np.ones((1, 1))
+    rank = np.argsort(nodes)
+    nodes, weights = nodes[rank], weights[rank]
+    with np.errstate(all="ignore"):
+        share = (weights ** (1.0 / request.order) * nodes / mean) ** request.order
+    above = np.cumsum(share[::-1])[::-1]
+    top = nodes[np.flatnonzero(above > 1e-18 * above[0])[-1]] * (1.0 + 1e-9)
+    bottom = nodes[np.argmax(np.cumsum(weights * (nodes / mean) ** 2) > 1e-26)] * (1.0 - 1e-9)
+    octaves = max(1, int(np.ceil(np.log2(top / bottom))))
+    steps = top * 2.0 ** (np.arange(request.panels) / request.panels - octaves)
+    edges = np.append(np.outer(2.0 ** np.arange(octaves), steps), top)
+
+    nodes, weights = law._quadrature(edges, request.order)
+    table = cell_moments(nodes, weights, edges, NODES) @ TO_COEFFICIENTS.T
+    table = table.reshape(octaves, -1).T
+    first = edges[: request.panels + 1]
+    values = (first[:-1, None] + np.diff(first)[:, None] * GAUSS_NODES).ravel()
+    # All that lies below the first octave is one constant with the same mean.
+    low = nodes <= edges[0]
+    mass = weights[low].sum()
+    value = weights[low] @ nodes[low] / mass if mass else 0.0
+    return np.append(values, value), np.vstack([table, mass * np.eye(1, octaves)])
+
+
+def _counting_rule(law: "Distribution", request: Request) -> tuple[Array, Array]:
+    """Plain nodes, close enough to follow the Poisson probabilities at this rate."""
+    roots = np.arange(0.0, np.sqrt(request.events) + 30.0, 1.0)
+    nodes, weights = law._quadrature(roots**2 / request.rate, 1)
+    kept = weights != 0
+    return nodes[kept], weights[kept, None]
+
+
+def encode_by_quadrature(law: "Distribution", request: Request) -> list[Component]:
+    """Any law as constant times, one model at a time. Shorter rules are padded with no weight."""
+    make = _counting_rule if request.events else _octave_rule
+    rules = {}
+    for index in np.ndindex(law.shape):
+        rules[index] = make(law._model(index), request)
+        check_entries(law.shape + rules[index][1].shape, "the quadrature of this batch of laws")
+    count = max((table.shape[0] for _, table in rules.values()), default=1)
+    length = max((table.shape[1] for _, table in rules.values()), default=1)
+    values, weights = np.zeros((*law.shape, count)), np.zeros((*law.shape, count, length))
+    for index, (own, table) in rules.items():
+        values[index][: own.size] = own
+        weights[index][: own.size, : table.shape[1]] = table
+    return [constants(values, weights)]

@@ -1,0 +1,176 @@
+"""Integration against one law: Gauss panels on which its density is a polynomial to rounding."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from .._arrays import Array
+from .._errors import ConvergenceError, ModelTooLargeError
+
+if TYPE_CHECKING:
+    from .base import Distribution
+
+NODES = 20
+_MAX_PANELS = 20_000
+_OCTAVES_BELOW, _OCTAVES_ABOVE = 60, 200  # of the median
+
+
+def basis(t: Array, count: int) -> Array:
+    """Legendre polynomials, orthonormal on [0, 1], along a new last axis."""
+    values: Array = legendre.legvander(2.0 * t - 1.0, count - 1)
+    return values * np.sqrt(2.0 * np.arange(count) + 1.0)
+
+
+def gauss(count: int) -> tuple[Array, Array]:
+    """The Gauss-Legendre rule on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return 0.5 * (nodes + 1.0), 0.5 * weights
+
+
+GAUSS_NODES, GAUSS_WEIGHTS = gauss(NODES)
+# From values at the nodes to Legendre coefficients, on the right.
+TO_COEFFICIENTS = GAUSS_WEIGHTS[:, None] * basis(GAUSS_NODES, NODES)
+_PROBES = np.array([1e-9, 1.0 - 1e-9])
+_TO_PROBES = TO_COEFFICIENTS @ basis(_PROBES, NODES).T
+
+
+class Panels(NamedTuple):
+    """A law cut into panels. `factors` mend the mass of those beside a singularity."""
+
+    edges: Array
+    factors: Array
+    below: float  # the probability of edges[0] or less
+    truncated: bool  # whether the tail goes on past the last edge
+
+
+def _density(law: "Distribution", low: Array, high: Array, t: Array) -> tuple[Array, Array]:
+    x = low[:, None] + (high - low)[:, None] * t
+    with np.errstate(all="ignore"):
+        values = law._evaluate("pdf", x.ravel()).reshape(x.shape)
+    return x, np.where(np.isfinite(values), values, 0.0)
+
+
+def _first_edges(law: "Distribution") -> tuple[Array, bool]:
+    """Octaves, and quantiles so that no narrow peak is missed."""
+    lowest, highest = map(float, law._support())
+    levels = np.array([1e-12, 1e-6, 1e-3, 0.05, 0.25, 0.5])
+    marks = np.concatenate([law._quantile(levels, False), law._quantile(levels, True)])
+    marks = marks[(marks > 0) & (marks < np.inf)]
+    middle = float(np.median(marks))
+    octaves = middle * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES_ABOVE + 1)
+    alive = np.flatnonzero(law._evaluate("pdf", octaves) * np.minimum(octaves, 1.0) > 1e-280)
+    last = octaves[alive[-1]] if alive.size else middle
+    # A tail that still has weight where it is cut off falls slowly, like a power.
+    slow = law._evaluate("pdf", np.array([0.5 * last, last])) @ [1.0, -(2.0**40)] < 0
+    truncated = bool(highest == np.inf and slow and last > 2.0**10 * marks.max())
+    top = highest if highest < np.inf else last if truncated else 2.0 * max(last, marks.max())
+    bottom = max(lowest, octaves[0])
+    inner = np.concatenate([octaves, marks])
+    return np.unique([bottom, *inner[(inner > bottom) & (inner < top)], top]), truncated
+
+
+def resolve(law: "Distribution") -> Panels:
+    """Halve panels until the polynomial through the nodes predicts the density at both ends."""
+    with np.errstate(all="ignore"):
+        edges, truncated = _first_edges(law)
+        below = float(law._evaluate("cdf", edges[:1])[0])
+    while True:
+        low, high = edges[:-1], edges[1:]
+        _, values = _density(law, low, high, GAUSS_NODES)
+        _, probes = _density(law, low, high, _PROBES)
+        mass = (values @ GAUSS_WEIGHTS) * (high - low)
+        tail = np.maximum(np.cumsum(mass[::-1])[::-1], 1e-270)
+        error = np.abs(values @ _TO_PROBES - probes).max(axis=1) * (high - low)
+        rough = error > 1e-13 * tail * (1.0 + np.abs(np.log(tail)))
+        # Near a singularity the rounding of x itself shows, and halving would not end.
+        noise = 2e-15 * high * np.ptp(values, axis=1)
+        split = rough & (error > noise) & (high - low > 1e-13 * high)
+        if not split.any():
+            break
+        if edges.size > _MAX_PANELS:
+            raise ConvergenceError(
+                "the density is too rough to integrate to full accuracy. "
+                "Give the law as an Empirical sample or a Mixture."
+            )
+        edges = np.sort(np.concatenate([edges, 0.5 * (low + high)[split]]))
+    factors = np.ones(mass.size)
+    rough &= mass > 0
+    if rough.any():
+        exact = law._evaluate("sf", low[rough]) - law._evaluate("sf", high[rough])
+        factors[rough] = np.where(tail[rough] > 1e-9, exact / mass[rough], 1.0)
+    beyond = float(law._evaluate("sf", edges[-1:])[0]) if truncated else 0.0
+    total = below + mass @ factors + beyond
+    if not abs(total - 1.0) < 1e-10:
+        raise ConvergenceError(
+            f"the density integrates to {total:.12g}, not to 1. "
+            "Give the law as an Empirical sample or a Mixture."
+        )
+    return Panels(edges, factors / total, below / total, truncated)
+
+
+def _body(law: "Distribution", cuts: Array) -> tuple[Array, Array]:
+    edges, factors, below, _ = law._panels
+    merged = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
+    low, high = merged[:-1], merged[1:]
+    nodes, values = _density(law, low, high, GAUSS_NODES)
+    scale = (high - low) * factors[np.searchsorted(edges, low, side="right") - 1]
+    weights = values * GAUSS_WEIGHTS * scale[:, None]
+    return np.append(0.0, nodes), np.append(below, weights)
+
+
+def _beyond(law: "Distribution", nodes: Array, weights: Array, order: int) -> float:
+    """E[(X / top)^order; X > top] past the last edge, continuing the octaves geometrically."""
+    if not law._panels.truncated:
+        return 0.0
+    top = law._panels.edges[-1]
+    terms = weights * (nodes / top) ** order
+    last = terms[nodes > 0.5 * top].sum()
+    ratio = last / terms[(nodes > 0.25 * top) & (nodes <= 0.5 * top)].sum()
+    return float(last * ratio / (1.0 - ratio)) if ratio < 1.0 - 1e-11 else np.inf
+
+
+def rule(law: "Distribution", cuts: Array, order: int) -> tuple[Array, Array]:
+    """Nodes and weights. A last node stands in for a power tail's share of E[X^order]."""
+    nodes, weights = _body(law, cuts)
+    beyond = _beyond(law, nodes, weights, order)
+    if 0.0 < beyond < np.inf:
+        return np.append(nodes, law._panels.edges[-1]), np.append(weights, beyond)
+    return nodes, weights
+
+
+def moment(law: "Distribution", order: int, centre: float = 0.0) -> float:
+    """E[(X - centre)^order], or inf."""
+    nodes, weights = _body(law, np.empty(0))
+    nodes = np.append(nodes, law._panels.edges[-1])
+    weights = np.append(weights, _beyond(law, nodes[:-1], weights, order))
+    with np.errstate(over="ignore"):
+        return float(np.sum((weights ** (1.0 / order) * (nodes - centre)) ** order))
+
+
+def transform(law: "Distribution", points: NDArray[Any]) -> NDArray[Any]:
+    """E[exp(-sX)] for each s, on panels that hold few periods of it."""
+
+    def at(s: complex) -> Any:
+        reach = float(law._quantile(np.array([1e-15]), True)[0]) if s.imag else np.inf
+        reach = min(reach, 745.0 / s.real if s.real else np.inf)
+        panels = reach * abs(s) / 10.0 if s else 0.0
+        if panels > 200_000:
+            raise ModelTooLargeError(
+                f"exp(-sx) at s = {s} swings too often over this law's tail. Raise Re s."
+            )
+        nodes, weights = law._quadrature(np.arange(panels) * 10.0 / (abs(s) or 1.0), 0)
+        return weights @ np.exp(-s * nodes)
+
+    return np.array([at(s) for s in points])
+
+
+def cell_moments(nodes: Array, weights: Array, edges: Array, count: int) -> Array:
+    """The integral of each of `count` basis polynomials over each cell (low, high]."""
+    cell = np.searchsorted(edges, nodes) - 1
+    inside = (cell >= 0) & (cell < edges.size - 1)
+    cell = cell[inside]
+    terms = basis((nodes[inside] - edges[cell]) / np.diff(edges)[cell], count)
+    terms *= weights[inside, None]
+    return np.stack([np.bincount(cell, column, edges.size - 1) for column in terms.T], axis=1)

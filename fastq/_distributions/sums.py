@@ -1,0 +1,77 @@
+"""The law of a delay followed by an independent service time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import Array, Index
+from .._batch import each
+from .base import Curve, Distribution
+from .discrete import Deterministic
+from .phase import MatrixLaw, exit_rates
+
+_MAX_JOINED_PHASES = 400
+
+
+def moment_of_sum(first: Distribution, second: Distribution, k: int) -> Array:
+    """E[(X + Y)^k] for independent X and Y."""
+    total = first._moment(k) + second._moment(k)
+    with np.errstate(invalid="ignore"):
+        mixed = sum(math.comb(k, j) * first._moment(j) * second._moment(k - j) for j in range(1, k))
+        return np.where(total == np.inf, np.inf, total + mixed) if k > 1 else total
+
+
+def plus(delay: Distribution, service: Distribution) -> Distribution:
+    """The law of the sum, in matrix form where both have one of modest order."""
+    if not isinstance(delay, MatrixLaw) or (service._phases or math.inf) > _MAX_JOINED_PHASES:
+        return Sum(delay, service)
+    beta, S = service._phase_form()
+    n, p = delay._T.shape[-1], S.shape[-1]
+    shape = np.broadcast_shapes(delay.shape, service.shape)
+    alpha, exits = np.zeros((*shape, n + p)), np.zeros((*shape, n + p))
+    T = np.zeros((*shape, n + p, n + p))
+    alpha[..., :n], exits[..., n:] = delay._alpha, exit_rates(S, service._markov)
+    if delay._atom is not None:
+        alpha[..., n:] = delay._atom[..., None] * beta
+    T[..., :n, :n], T[..., n:, n:] = delay._T, S
+    T[..., :n, n:] = delay._exits[..., None] * beta[..., None, :]
+    return MatrixLaw(alpha, T, exits, delay._markov and service._markov)
+
+
+class Sum(Distribution):
+    """A delay that has no atom but at zero, plus a service time, by quadrature over the latter."""
+
+    def __init__(self, delay: Distribution, service: Distribution) -> None:
+        self._delay, self._service = delay, service
+        self._shape = np.broadcast_shapes(delay.shape, service.shape)
+
+    def _at(self, index: Index) -> "Sum":
+        return Sum(self._delay._model(index), self._service._model(index))
+
+    def _moment(self, k: int) -> Array:
+        return moment_of_sum(self._delay, self._service, k)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(self._delay._lst(s) * self._service._lst(s))
+
+    def _inside(self, curve: Curve, x: Array) -> Array:
+        if isinstance(self._service, Deterministic):
+            return self._delay._evaluate(curve, x - self._service._value[..., None])
+        return np.asarray(each(lambda i, own: self._at(i)._convolve(curve, own), self._shape, x))
+
+    def _convolve(self, curve: Curve, x: Array) -> Array:
+        delay, service = self._delay, self._service
+        atom = float(delay._evaluate("cdf", np.zeros(1))[0])
+        if atom != atom:
+            return np.full(x.shape, np.nan)
+        breaks = delay._breaks()
+        alone = service._evaluate(curve, x) * {"sf": 1.0, "cdf": 0.0, "pdf": atom}[curve]
+        values = []
+        for point in x:
+            nodes, weights = service._quadrature(np.append(point - breaks, point), 0)
+            kept = (nodes <= point) & (weights != 0)
+            rest = point - nodes[kept]
+            values.append(weights[kept] @ delay._evaluate(curve, rest) if rest.size else 0.0)
+        return np.asarray(alone + values)

@@ -1,0 +1,88 @@
+"""Errors, warnings and the status of a model in a batch."""
+
+import sys
+import warnings
+from enum import IntEnum
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastq_kernels import status as codes
+
+
+class FastqError(Exception):
+    """The base of every error that fastq raises."""
+
+
+class InvalidModelError(FastqError, ValueError):
+    """A parameter or an argument is not valid."""
+
+
+class ModelTooLargeError(InvalidModelError):
+    """The model or the request is past a stated size limit."""
+
+
+class UnstableQueueError(FastqError):
+    """The load is 1 or more and the buffer is infinite, so there is no steady state."""
+
+
+class ConvergenceError(FastqError):
+    """The answer could not be computed to the stated accuracy."""
+
+
+class FastqWarning(UserWarning):
+    """Part of a result is missing or inexact, or an input was repaired."""
+
+
+class Status(IntEnum):
+    """Why a model in a batch has no answer. 0 is success."""
+
+    OK = codes.OK
+    UNSTABLE = codes.UNSTABLE
+    NOT_CONVERGED = codes.NOT_CONVERGED
+    ILL_CONDITIONED = codes.ILL_CONDITIONED
+    NOT_UNIQUE = codes.NOT_UNIQUE
+    INVALID = codes.INVALID
+
+
+_CAUSES = {
+    Status.UNSTABLE: "the load is 1 or more, so the queue is unstable",
+    Status.NOT_CONVERGED: "the solver did not converge",
+    Status.ILL_CONDITIONED: "the model's time scales lie too far apart for double precision",
+    Status.NOT_UNIQUE: "arrival and service phases cycle in step, so no steady state is unique",
+    Status.INVALID: "the parameters are not valid",
+}
+_ERRORS = {
+    Status.UNSTABLE: UnstableQueueError,
+    Status.NOT_UNIQUE: InvalidModelError,
+    Status.INVALID: InvalidModelError,
+}
+
+
+def warn(message: str) -> None:
+    """Issue a FastqWarning that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("fastq."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FastqWarning, stacklevel=level)
+
+
+def report(status: NDArray[Any], detail: str = "") -> None:
+    """Raise for one model that failed, or warn once for the failures in a batch."""
+    if status.ndim == 0:
+        if status:
+            code = Status(int(status))
+            raise _ERRORS.get(code, ConvergenceError)(f"{_CAUSES[code]}{detail}")
+    elif status.any():
+        counts = np.bincount(status.ravel())
+        causes = "; ".join(
+            f"for {counts[code]}, {_CAUSES[Status(code)]}"
+            for code in np.flatnonzero(counts[1:]) + 1
+        )
+        warn(
+            f"{counts[1:].sum()} of {status.size} models have no answer and give NaN: "
+            f"{causes}{detail}. See `status`."
+        )

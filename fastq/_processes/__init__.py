@@ -1,0 +1,1 @@
+"""Stationary point processes: streams of arrivals or of service times."""

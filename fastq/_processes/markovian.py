@@ -1,0 +1,290 @@
+"""Processes given by two matrices: D0 for the phase between events and D1 for events."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastq_kernels import status as codes
+from fastq_kernels import tiles
+from fastq_kernels.arrivals import invert_intervals, prepare, prepare_modulated
+from fastq_kernels.exponential import expm, gamma_transforms
+
+from .._arrays import (
+    REPAIR_LIMIT,
+    SILENT_LIMIT,
+    Array,
+    Index,
+    Result,
+    check_entries,
+    generator,
+    joint_shape,
+    lazy,
+    pick,
+    pointwise,
+    positive,
+    real,
+    require,
+    square,
+    unit_interval,
+    vector,
+    whole,
+)
+from .._batch import each, run
+from .._distributions.base import Distribution
+from .._distributions.gamma import Exponential
+from .._distributions.phase import (
+    ME,
+    PH,
+    MatrixLaw,
+    check_decay,
+    check_density,
+    trusted,
+    walk_intervals,
+)
+from .._errors import InvalidModelError, warn
+from .chain import ChainProcess
+
+
+def _refuse(name: str, D0: Array, D1: Array, status: Any, markov: bool) -> NoReturn:
+    """Say what the kernel found wrong."""
+    second = "rates" if name == "Q" else "D1"
+    require(np.isfinite(D0), name, D0, "finite")
+    require(np.isfinite(D1), second, D1, "finite")
+    if markov:
+        mend = "" if name == "Q" else ". Use RAP for negative rates"
+        off = np.eye(D0.shape[-1], dtype=bool) | (D0 >= 0)
+        require(off, name, D0, f"0 or more off the diagonal{mend}")
+        require(D1 >= 0, second, D1, f"0 or more{mend}")
+    where = f" of model {np.argwhere(status)[0].tolist()}" if status.ndim else ""
+    if (status == codes.INVALID).any():
+        raise InvalidModelError(f"the rates in {name}{where} overflow. Use another unit of time.")
+    raise InvalidModelError(
+        f"the phases of {'Q' if name == 'Q' else 'D0 + D1'}{where} form more than one closed "
+        "class, so the long-run rate depends on the start. Join the classes with a positive "
+        "rate, or model each alone."
+    )
+
+
+def _report_rows(name: str, sums: Array, scale: Array, defect: float) -> None:
+    """Refuse or warn of the row that is furthest from summing to zero."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        worst = np.unravel_index(np.nanargmax(np.abs(sums) / scale), sums.shape)
+    message = f"row {list(map(int, worst))} of {name} sums to {sums[worst]:.3g}, not 0"
+    if defect > REPAIR_LIMIT:
+        raise InvalidModelError(
+            f"{message}: that is {defect:.3g} of its rate, and only {REPAIR_LIMIT:g} passes as "
+            "rounding. Set each diagonal entry to minus the sum of the other rates in its row."
+        )
+    warn(f"{message}; the diagonal was repaired")
+
+
+class RAP(ChainProcess):
+    """A rational arrival process: the algebra of a MAP, with entries of any sign.
+
+    `D0` and `D1` are (..., n, n), and the rows of D0 + D1 sum to zero. The interval's density is
+    checked on a grid; that joint densities are not negative is up to the caller.
+    """
+
+    _markov = False
+
+    def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
+        hidden, events = square(D0, "D0"), square(D1, "D1")
+        if hidden.shape[-1] != events.shape[-1]:
+            raise InvalidModelError(
+                f"D0 has shape {hidden.shape} and D1 {events.shape}, but they must have one order"
+            )
+        if not self._markov:
+            require(np.isfinite(hidden), "D0", hidden, "finite")
+            eigenvalues = check_decay(hidden, "D0")
+        defect = self._load(hidden, events)
+        if defect > SILENT_LIMIT:
+            scale = np.abs(hidden).sum(axis=-1) + np.abs(events).sum(axis=-1)
+            _report_rows("D0 + D1", (hidden + events).sum(axis=-1), scale, defect)
+        self._check_rate("D1")
+        if not self._markov:
+            check_density(self._phase_interval, eigenvalues, "the interval of RAP(D0, D1)")
+
+    def _load(self, D0: Array, D1: Array) -> float:
+        """Take the matrices, rebuild the diagonal, and return the worst defect of a row."""
+        self._shape, self._order = joint_shape(D0=D0.shape[:-2], D1=D1.shape[:-2]), D0.shape[-1]
+        self._D1, operands = D1, [(D0, 2), (D1, 2)]
+        found = run(prepare, self._shape, operands, self._markov, order=self._order)
+        return self._accept(found, "D0", D0, D1)
+
+    def _accept(self, found: list[Any], name: str, first: Array, second: Array) -> float:
+        self._D0, self._pi, self._rate, defect, status = found
+        if status.any() if status.ndim else status:
+            _refuse(name, first, second, status, self._markov)
+        return float(defect.max(initial=0.0) if defect.ndim else defect)
+
+    def _check_rate(self, name: str) -> None:
+        if self._shape or not float(self._rate) > 0:
+            rule = f"positive. Give {name} a positive entry in a phase that recurs"
+            require(self._rate > 0, "the long-run rate", self._rate, rule)
+
+    @property
+    def D0(self) -> Array:
+        """The rates of phase changes without an event."""
+        return np.broadcast_to(self._D0, (*self._shape, self._order, self._order))
+
+    @property
+    def D1(self) -> Array:
+        """The rates of phase changes with an event."""
+        return np.broadcast_to(self._D1, (*self._shape, self._order, self._order))
+
+    @property
+    def states(self) -> int:
+        """The order of D0 and D1."""
+        return self._order
+
+    @property
+    def interval(self) -> Distribution:
+        """The law of one interval."""
+        return self._phase_interval
+
+    @lazy
+    def _phase_interval(self) -> MatrixLaw:
+        start = (self._pi @ self._D1)[..., 0, :] / self._rate[..., None]
+        kind = PH if self._markov else ME
+        return trusted(kind, start, self._D0, self._D1.sum(axis=-1), self._markov)
+
+    def _at(self, index: Index) -> "RAP":
+        """One model of a batch to which this one broadcasts."""
+        if not self._shape:
+            return self
+        return from_matrices(pick(self._D0, 2, index), pick(self._D1, 2, index), self._markov)
+
+    def _mean_rate(self) -> Array:
+        return np.asarray(self._rate)
+
+    def _embedded(self) -> tuple[Array, Array, Array]:
+        time = self._phase_interval._time
+        P = time @ self._D1
+        return self._phase_interval._alpha, P, time @ P
+
+    def idc(self, t: ArrayLike) -> Result:
+        """The index of dispersion for counts: variance over mean of the events in a time t."""
+        times = real(t, "t")
+        require(times >= 0, "t", times, "0 or more")
+
+        def index(flat: Array) -> Array:
+            operands = [(self._D0, 2), (self._D1, 2), (self._pi, 2)]
+            finite = np.where((flat > 0) & (flat < np.inf), flat, 0.0)
+            values = run(_idc_tile, self._shape, operands, finite, order=self._order)[0]
+            if flat.max() == np.inf:
+                values = np.where(flat == np.inf, self._limiting_idi()[..., None], values)
+            return np.where(flat == 0, 1.0, values)
+
+        return pointwise(index, self._shape, times)
+
+    def with_rate(self, r: ArrayLike) -> "RAP":
+        """The same process in another unit of time, so that its rate is r."""
+        rate = positive(r, "r")
+        check_entries(
+            (*joint_shape(r=rate.shape, process=self._shape), self._order, self._order), "D0"
+        )
+        factor = (rate / self._rate)[..., None, None]
+        return from_matrices(self._D0 * factor, self._D1 * factor, self._markov)
+
+    def thin(self, p: ArrayLike) -> "RAP":
+        """The process that keeps each event with probability p."""
+        kept = unit_interval(p, "p")
+        require(kept > 0, "p", kept, "above 0, or no event is left")
+        check_entries(
+            (*joint_shape(p=kept.shape, process=self._shape), self._order, self._order), "D0"
+        )
+        kept = kept[..., None, None]
+        return from_matrices(self._D0 + (1.0 - kept) * self._D1, kept * self._D1, self._markov)
+
+    def sample(self, n: int, rng: Any = None) -> Array:
+        """n successive intervals in the steady state. `rng` is a seed or a numpy Generator."""
+        count, random = whole(n, "n", 0), generator(rng)
+        check_entries((*self._shape, count), "the sample")
+        draw = walk_intervals if self._markov else _invert_intervals
+
+        def one(index: Index, _: Array) -> Array:
+            start = pick(self._phase_interval._alpha, 1, index)
+            return draw(start, pick(self._D0, 2, index), pick(self._D1, 2, index), count, random)
+
+        return np.asarray(each(one, self._shape, np.broadcast_to(0.0, count)))
+
+
+def _idc_tile(D0: Array, D1: Array, pi: Array, times: Array) -> Array:
+    """1 + 2 pi D1 F[2] (D1 e - rate e) / (rate t), with the eigenvalue 0 of D moved away."""
+    after, rates = tiles.mul(pi, D1), tiles.row_sums(D1)
+    rate = after.sum(axis=(0, 1))
+    D = D0 + D1
+    tiles.rebuild_diagonal(D)
+    D -= pi * np.maximum(tiles.norm(D), 1e-9 * rate)
+    zero = np.zeros_like(rate)
+    integrals = (gamma_transforms(D, zero + t, zero, 2, 0)[2] / t for t in times)
+    sums = [tiles.mul(tiles.mul(after - rate * pi, F), rates - rate)[0, 0] for F in integrals]
+    return np.asarray(1.0 + 2.0 * np.array(sums) / rate)
+
+
+def _invert_intervals(
+    start: Array, D0: Array, D1: Array, count: int, rng: np.random.Generator
+) -> Array:
+    eigenvalues = np.linalg.eigvals(D0)
+    longest = (64.0 + 2 * len(D0)) / -eigenvalues.real.max()
+    digits = 42 + int(np.log2(longest * np.abs(eigenvalues).max()))
+    check_entries((digits, *D0.shape), "sampling this RAP")
+    times = longest * 0.5 ** np.arange(digits)
+    powers = np.array([expm(D0[..., None] * t) for t in times])
+    out = np.empty(count)
+    tile = start[None, :, None].copy(), powers, times, D1[..., None].copy()
+    if invert_intervals(*tile, rng.random(count), out):
+        raise InvalidModelError(
+            "this RAP gives some sequences of intervals a negative density, so it cannot be "
+            "sampled. Use a MAP."
+        )
+    return out
+
+
+class MAP(RAP):
+    """A Markovian arrival process.
+
+    `D0` and `D1` are (..., n, n). Only the diagonal of D0 is negative, and the rows of D0 + D1
+    sum to zero.
+    """
+
+    _markov = True
+
+
+def from_matrices(D0: Array, D1: Array, markov: bool) -> RAP:
+    """A MAP or RAP from matrices that are valid by construction."""
+    process = object.__new__(MAP if markov else RAP)
+    process._load(D0, D1)
+    return process
+
+
+class MMPP(MAP):
+    """Poisson arrivals at rates[..., i] while a chain with the generator Q is in state i."""
+
+    def __init__(self, Q: ArrayLike, rates: ArrayLike) -> None:
+        chain = square(Q, "Q")
+        self._order = chain.shape[-1]
+        intensities = vector(real(rates, "rates"), "rates", self._order)
+        self._shape = joint_shape(Q=chain.shape[:-2], rates=intensities.shape[:-1])
+        operands = [(chain, 2), (intensities, 1)]
+        self._D1, *found = run(prepare_modulated, self._shape, operands, order=self._order)
+        defect = self._accept(found, "Q", chain, intensities)
+        if defect > SILENT_LIMIT:
+            _report_rows("Q", chain.sum(axis=-1), np.abs(chain).sum(axis=-1), defect)
+        self._check_rate("rates")
+
+
+class Poisson(MAP):
+    """The Poisson process."""
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self._rate = positive(rate, "rate")
+        self._shape, self._order = self._rate.shape, 1
+        self._D1, self._pi = self._rate[..., None, None], np.ones((1, 1))
+        self._D0 = -self._D1
+
+    @property
+    def interval(self) -> Distribution:
+        """The exponential law."""
+        return Exponential(self._rate)

@@ -1,0 +1,241 @@
+"""Renewal and Markov renewal processes."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastq_kernels.arrivals import visit_states
+from fastq_kernels.elimination import stationary
+
+from .._arrays import (
+    Array,
+    Index,
+    Result,
+    check_entries,
+    check_states,
+    generator,
+    joint_shape,
+    lazy,
+    pick,
+    positive,
+    probabilities,
+    require,
+    square,
+    whole,
+)
+from .._batch import each, run
+from .._distributions.base import Distribution
+from .._distributions.frozen import as_distribution
+from .._distributions.mixture import Mixture, weighted
+from .._distributions.phase import exit_rates
+from .._errors import InvalidModelError
+from .base import Process
+from .chain import ChainProcess
+from .markovian import RAP, from_matrices
+
+
+class _OfLaws(Process):
+    """A process made of distributions, which has matrices if all of them are rational."""
+
+    @abstractmethod
+    def _expand(self) -> RAP: ...
+
+    @lazy
+    def _expanded(self) -> RAP:
+        return self._expand()
+
+    @property
+    def D0(self) -> Array:
+        """The rates of phase changes without an event."""
+        return self._expanded.D0
+
+    @property
+    def D1(self) -> Array:
+        """The rates of phase changes with an event."""
+        return self._expanded.D1
+
+    def idc(self, t: ArrayLike) -> Result:
+        """The index of dispersion for counts: variance over mean of the events in a time t."""
+        return self._expanded.idc(t)
+
+    def thin(self, p: ArrayLike) -> RAP:
+        """The process that keeps each event with probability p."""
+        return self._expanded.thin(p)
+
+    def _mean_rate(self) -> Array:
+        return np.asarray(1.0 / self.interval._moment(1))
+
+    def _check_mean(self) -> None:
+        mean = np.asarray(self.interval._moment(1))
+        require((mean > 0) & (mean < np.inf), "the mean interval", mean, "finite and positive")
+
+    def _stretch(self, r: ArrayLike) -> Array:
+        rate = positive(r, "r")
+        joint_shape(r=rate.shape, process=self._shape)
+        return np.asarray(self._mean_rate() / rate)
+
+
+def _phase_form(law: Distribution) -> tuple[Array, Array, Array]:
+    if law._phases is None:
+        raise InvalidModelError(
+            f"the intervals follow {law!r}, which has no matrices D0 and D1. Arrivals need "
+            "phase-type or ME intervals: use an Erlang, Hyperexponential, PH or ME law."
+        )
+    alpha, T = law._phase_form()
+    return alpha, T, exit_rates(T, law._markov)
+
+
+class Renewal(_OfLaws):
+    """Independent intervals that all follow `distribution`."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._law = as_distribution(distribution, "distribution")
+        self._shape = self._law.shape
+        self._check_mean()
+
+    @property
+    def interval(self) -> Distribution:
+        """The law of one interval."""
+        return self._law
+
+    def with_rate(self, r: ArrayLike) -> "Renewal":
+        """The same process in another unit of time, so that its rate is r."""
+        return Renewal(self._law._scaled(self._stretch(r)))
+
+    def sample(self, n: int, rng: Any = None) -> Array:
+        """n successive intervals. `rng` is a seed or a numpy Generator."""
+        return np.asarray(self._law.rvs(whole(n, "n", 0), rng))
+
+    def _expand(self) -> RAP:
+        alpha, T, exits = _phase_form(self._law)
+        return from_matrices(T, exits[..., None] * alpha[..., None, :], self._law._markov)
+
+    def _lagged(self, lags: Array) -> Array:
+        return np.zeros(lags.size)
+
+    def _covariance_sums(self, n: Array) -> Array:
+        return np.zeros(n.size)
+
+    def _limiting_idi(self) -> Array:
+        return self._law._scv()
+
+
+class MarkovRenewal(_OfLaws, ChainProcess):
+    """A chain with the transition matrix P, whose every step takes a random time.
+
+    distributions[i][j] is the law of a step from i to j, and may be None where P is 0.
+    A flat list gives the law of every step from i.
+    """
+
+    def __init__(self, P: ArrayLike, distributions: Sequence[Any]) -> None:
+        self._P = probabilities(square(P, "P"), "P")
+        order = self._P.shape[-1]
+        # Each branch is a state, the law of a step from it, and the states that the step may enter.
+        self._branches: list[tuple[int, Distribution, Array]] = []
+        for i, row in enumerate(_entries(distributions, order, "distributions")):
+            name = f"distributions[{i}]"
+            if not isinstance(row, Sequence | np.ndarray):
+                self._branches.append((i, as_distribution(row, name), np.ones(order)))
+                continue
+            for j, law in enumerate(_entries(row, order, name)):
+                if self._P[..., i, j].any():
+                    self._branches.append(
+                        (i, as_distribution(law, f"{name}[{j}]"), np.eye(order)[j])
+                    )
+        shapes = {f"law {n}": law.shape for n, (_, law, _) in enumerate(self._branches)}
+        self._shape = joint_shape(P=self._P.shape[:-2], **shapes)
+        pi, classes = run(stationary, self._P.shape[:-2], [(self._P, 2)], True, order=order)
+        rule = "1. Join the classes with a positive probability, or model each alone"
+        require(classes == 1, "the number of closed classes of P", classes, rule)
+        self._pi = pi[..., 0, :]
+        self._check_mean()
+
+    @property
+    def P(self) -> Array:
+        """The transition matrix."""
+        return np.broadcast_to(self._P, self._shape + self._P.shape[-2:])
+
+    @property
+    def interval(self) -> Distribution:
+        """The law of one interval."""
+        return self._mixture
+
+    @lazy
+    def _mixture(self) -> Mixture:
+        shares = [self._pi[..., i] * (self._P[..., i, :] @ to) for i, _, to in self._branches]
+        return Mixture(np.stack(shares, axis=-1), [law for _, law, _ in self._branches])
+
+    def with_rate(self, r: ArrayLike) -> "MarkovRenewal":
+        """The same process in another unit of time, so that its rate is r."""
+        factor = self._stretch(r)
+        process = object.__new__(MarkovRenewal)
+        process._P, process._pi, process._shape = self._P, self._pi, factor.shape
+        process._branches = [(i, law._scaled(factor), to) for i, law, to in self._branches]
+        return process
+
+    def sample(self, n: int, rng: Any = None) -> Array:
+        """n successive intervals in the steady state. `rng` is a seed or a numpy Generator."""
+        count, random = whole(n, "n", 0), generator(rng)
+        check_entries((*self._shape, count), "the sample")
+
+        def one(index: Index, _: Array) -> Array:
+            first = random.choice(self._P.shape[-1], p=pick(self._pi, 1, index))
+            cumulative = np.cumsum(pick(self._P, 2, index), axis=1)
+            path = visit_states(cumulative / cumulative[:, -1:], first, random.random(count))
+            out = np.empty(count)
+            for i, law, to in self._branches:
+                taken = (path[:-1] == i) & (to[path[1:]] == 1)
+                out[taken] = law._model(index).rvs(int(taken.sum()), random)
+            return out
+
+        return np.asarray(each(one, self._shape, np.broadcast_to(0.0, count)))
+
+    def _embedded(self) -> tuple[Array, Array, Array]:
+        timed = np.zeros(self._shape + self._P.shape[-2:])
+        for i, law, to in self._branches:
+            timed[..., i, :] += weighted(self._P[..., i, :] * to, law._moment(1)[..., None])
+        return self._pi, self._P, timed
+
+    def _expand(self) -> RAP:
+        """A phase is a branch, chosen as the step begins, and a phase of that branch's law."""
+        check_states(sum(law._phases or 0 for _, law, _ in self._branches), self._shape, "D0")
+        forms = [_phase_form(law) for _, law, _ in self._branches]
+        ends = np.cumsum([T.shape[-1] for _, T, _ in forms])
+        order, total = self._P.shape[-1], int(ends[-1])
+        D0 = np.zeros((*self._shape, total, total))
+        leave, enter = (
+            np.zeros((*self._shape, total, order)),
+            np.zeros((*self._shape, order, total)),
+        )
+        for (i, _, to), (alpha, T, exits), end in zip(self._branches, forms, ends, strict=True):
+            own = slice(end - T.shape[-1], end)
+            D0[..., own, own] = T
+            enter[..., i, own] = (self._P[..., i, :] @ to)[..., None] * alpha
+            after = self._P[..., i, None, :] if to.all() else to
+            leave[..., own, :] = exits[..., None] * after
+        return from_matrices(D0, leave @ enter, all(law._markov for _, law, _ in self._branches))
+
+
+def _entries(values: Any, count: int, name: str) -> Sequence[Any]:
+    if not isinstance(values, Sequence | np.ndarray) or len(values) != count:
+        raise InvalidModelError(f"{name} must be a list with one entry for each of {count} states")
+    return list(values)
+
+
+def matrix_form(value: Any, name: str) -> RAP:
+    """A process with matrices from a process or a distribution, which means its renewal process."""
+    if isinstance(value, RAP):
+        return value
+    if isinstance(value, _OfLaws):
+        return value._expanded
+    if isinstance(value, Process):
+        raise InvalidModelError(f"{name} is {value!r}, which has no finite matrices D0 and D1")
+    if not (isinstance(value, Distribution) or hasattr(value, "dist")):
+        raise InvalidModelError(
+            f"{name} is a {type(value).__name__}, but it must be a process, such as Poisson(1.0) "
+            "or MAP(D0, D1), or a distribution"
+        )
+    return Renewal(as_distribution(value, name))._expanded

@@ -1,0 +1,1 @@
+"""Single-server queues, solved exactly."""

@@ -1,0 +1,145 @@
+"""The distributions and the process that a queue hands to its user."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+from .._arrays import Array, Index, Result, lazy, pointwise, real, require
+from .._distributions import quantiles
+from .._distributions.base import Curve, Distribution
+from .._errors import InvalidModelError, warn
+from .._processes.base import Process
+from .solution import Kind, Solution
+
+
+class Delay(Distribution):
+    """The waiting time, sojourn time or workload of a queue."""
+
+    def __init__(self, solution: Solution, kind: Kind) -> None:
+        self._solution, self._shape, self._kind = solution, solution.shape, kind
+
+    def _at(self, index: Index) -> Distribution:
+        return Delay(self._solution.at(index), self._kind)
+
+    def _moment(self, k: int) -> Array:
+        moment: Array = self._solution.masked(self._solution.moment(self._kind, k))
+        return moment
+
+    def _var(self) -> Array:
+        known = self._solution.variance(self._kind)
+        return super()._var() if known is None else known
+
+    def _support(self) -> tuple[Array | float, Array | float]:
+        return self._solution.support(self._kind)
+
+    def _inside(self, curve: Curve, x: Array) -> Array:
+        values = self._solution.curve(self._kind, curve, x)
+        return np.asarray(self._solution.masked(values, points=True))
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(
+            self._solution.masked(self._solution.transform(self._kind, s), points=True)
+        )
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        solution, tail = self._solution, q if upper else 1.0 - q
+        if ((tail > 0) & (tail < solution.least_tail())).any():
+            warn(f"quantiles for tails below {solution.least_tail():g} may be far out")
+        if not (solution.one_by_one and self._shape):
+            return quantiles.invert(self, q, upper)
+        return solution.each(
+            lambda model, own: quantiles.invert(Delay(model, self._kind), own, upper), q
+        )
+
+    def _breaks(self) -> Array:
+        known = self._solution.breaks() if self._kind != "sojourn" else None
+        return super()._breaks() if known is None else known
+
+    def __repr__(self) -> str:
+        return f"<{self._kind} of a queue{f', batch of shape {self._shape}' * bool(self._shape)}>"
+
+
+class Length(Distribution):
+    """The number of customers in the system at a random time, with the one in service."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._shape = solution, solution.shape
+
+    def pmf(self, n: ArrayLike) -> Result:
+        """P(N = n)."""
+        points = real(n, "n")
+        require(points == points, "n", points, "a number")
+        return pointwise(self._pmf, self._shape, points)
+
+    def _pmf(self, n: Array) -> Array:
+        possible = (n >= 0) & (n == np.floor(n)) & (n < np.inf)
+        values = self._solution.length_curve("pmf", np.where(possible, n, 0.0))
+        return np.asarray(self._solution.masked(np.clip(values, 0, 1) * possible, points=True))
+
+    def _at(self, index: Index) -> Distribution:
+        return Length(self._solution.at(index))
+
+    def _moment(self, k: int) -> Array:
+        binomials = self._solution.length_binomials(k)
+        if k > 1:
+            onto = [
+                math.factorial(j) * scipy.special.stirling2(k, j, exact=True) for j in range(k + 1)
+            ]
+            binomials = binomials @ np.array(onto[1:], float)[:, None]
+        moment: Array = self._solution.masked(binomials[..., 0])
+        return moment
+
+    def _support(self) -> tuple[Array | float, Array | float]:
+        return self._solution.support("length")
+
+    def _inside(self, curve: Curve, x: Array) -> Array:
+        if curve == "pdf":
+            raise InvalidModelError("the length is a count and has no density. Use pmf.")
+        values = self._solution.length_curve(curve, np.floor(x))
+        return np.asarray(self._solution.masked(values, points=True))
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        return quantiles.invert(self, q, upper, discrete=True)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        reach = np.nanmax(self._quantile(np.array([1e-17]), True), initial=0.0)
+        n = np.arange(min(reach, 40.0 / s.real.min()) + 1.0)
+        pmf = self._pmf(n)
+        sums = [(pmf * np.exp(-point[..., None] * n)).sum(-1) for point in np.moveaxis(s, -1, 0)]
+        return np.stack(sums, axis=-1)
+
+    def __repr__(self) -> str:
+        return f"<length of a queue{f', batch of shape {self._shape}' * bool(self._shape)}>"
+
+
+class Departures(Process):
+    """The stream of customers that leave a queue."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._shape = solution, solution.shape
+
+    @property
+    def interval(self) -> Distribution:
+        """The law of the time between departures."""
+        return self._interval
+
+    @lazy
+    def _interval(self) -> Distribution:
+        return self._solution.departure_interval()
+
+    def _mean_rate(self) -> Array:
+        return np.asarray(self._solution.masked(self._solution.throughput()))
+
+    def _lagged(self, lags: Array) -> Array:
+        values = self._solution.departure_covariances(lags, False)
+        return np.asarray(self._solution.masked(values, points=True))
+
+    def _covariance_sums(self, n: Array) -> Array:
+        values = self._solution.departure_covariances(n, True)
+        return np.asarray(self._solution.masked(values, points=True))
+
+    def _limiting_idi(self) -> Array:
+        return np.asarray(self._solution.masked(self._solution.departure_idi()))

@@ -1,0 +1,208 @@
+"""The first-passage matrix G of the MAP/G/1 queue.
+
+G[i, j] is the chance that a busy period begun in phase i ends in phase j. It is found through the
+generator Q = D0 + D1 G, which solves Q = D0 + D1 E exp(QS) and has the order of the arrivals.
+"""
+
+import numpy as np
+
+from ._jit import kernel
+from ._types import Codes, Lanes, Layout, Stack, Table, Tile
+from .elimination import stationary
+from .service import transforms
+from .status import ILL_CONDITIONED, NOT_CONVERGED, OK
+from .tiles import (
+    accumulate,
+    add_to,
+    copy,
+    filled,
+    mul,
+    norm,
+    peak,
+    rebuild_diagonal,
+    row_sums,
+    scaled,
+    zeros,
+)
+
+_MAX_STEPS = 5000
+_MAX_DOUBLINGS = 45
+_TRUSTED_DOUBLINGS = 34  # each one doubles the rounding error that can hide in the result
+_TOLERANCE = 5e-14
+
+
+@kernel
+def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, markov: bool) -> Tile:
+    """K = D1 F[1], cut back to pi K <= pi. That holds at the solution and bounds its powers."""
+    order, _, lanes = D1.shape
+    K = mul(D1, F1)
+    if markov:
+        cut = mul(pi, K)
+        for j in range(order):
+            for w in range(lanes):
+                cut[0, j, w] = pi[0, j, w] / cut[0, j, w] if cut[0, j, w] > pi[0, j, w] else 1.0
+        for i in range(order):
+            for j in range(order):
+                for w in range(lanes):
+                    K[i, j, w] *= cut[0, j, w] if pi[0, i, w] > 0.0 else 0.0
+    return K
+
+
+@kernel
+def _phase_factor(F: Stack, regular: Lanes, pi: Tile) -> Tile:
+    """H = E exp(QU), with its eigenvalue 1 shifted to 0 so that load near 1 costs no more.
+
+    U is the service time where `regular` is 1, and the residual service time where it is 0.
+    The longer of the two keeps steps from overshooting.
+    """
+    order, _, lanes = F[0].shape
+    mean = row_sums(F[1])
+    other = np.empty(lanes)
+    for w in range(lanes):
+        other[w] = 0.0 if regular[w] == 1.0 else 1.0 / mean[0, 0, w]
+    H = scaled(regular, F[0])
+    accumulate(H, other, F[1])
+    row = mul(pi, H)
+    for i in range(order):
+        add_to(H[i : i + 1], -1.0, row)
+    return H
+
+
+@kernel
+def _stein(X: Tile, K: Tile, H: Tile) -> Lanes:
+    """Replace X by about the sum of K^n X H^n. Returns the doublings that each lane needed."""
+    lanes = X.shape[2]
+    doublings = filled(lanes, 0.0)
+    for _ in range(_MAX_DOUBLINGS):
+        going, right = norm(K), norm(H)
+        for w in range(lanes):
+            going[w] = 1.0 if 0.02 < going[w] * right[w] < 1e12 else 0.0
+            doublings[w] += going[w]
+        if peak(going) == 0.0:
+            break
+        K = scaled(going, K)
+        add_to(X, 1.0, mul(mul(K, X), H))
+        K, H = mul(K, K), mul(H, H)
+    rebuild_diagonal(X)
+    return doublings
+
+
+@kernel
+def _entry_weights(Q: Tile, pi: Tile, markov: bool) -> Tile:
+    """One over the size against which a change in each entry of Q is judged; 0 to ignore it."""
+    order, _, lanes = Q.shape
+    weights = zeros(order, order, lanes)
+    whole = norm(Q)
+    for i in range(order):
+        for j in range(order):
+            if j != i:
+                for w in range(lanes):
+                    size = Q[i, j, w] - 1e-9 * Q[i, i, w] if markov else whole[w]
+                    counts = size > 0.0 and (pi[0, i, w] > 0.0 or not markov)
+                    weights[i, j, w] = 1.0 / size if counts else 0.0
+    return weights
+
+
+@kernel
+def _largest(X: Tile, weights: Tile) -> Lanes:
+    """The largest weighted entry of X, or NaN if X has any."""
+    order, _, lanes = X.shape
+    out = filled(lanes, 0.0)
+    for i in range(order):
+        for j in range(order):
+            for w in range(lanes):
+                size = abs(X[i, j, w]) * weights[i, j, w]
+                out[w] = size if size > out[w] or size != size else out[w]
+    return out
+
+
+@kernel
+def _secant(X: Tile, last: Tile, weights: Tile, allowed: Lanes) -> Lanes:
+    """The multiple of X - last that is nearest to X, or 0 where it is not allowed."""
+    order, _, lanes = X.shape
+    inner, square = filled(lanes, 0.0), filled(lanes, 1e-300)
+    for i in range(order):
+        for j in range(order):
+            for w in range(lanes):
+                change = (X[i, j, w] - last[i, j, w]) * weights[i, j, w]
+                inner[w] += change * X[i, j, w] * weights[i, j, w]
+                square[w] += change * change
+    for w in range(lanes):
+        inner[w] = inner[w] / square[w] if allowed[w] else 0.0
+    return inner
+
+
+@kernel
+def first_passage(
+    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, markov: bool
+) -> tuple[Tile, Tile, Codes]:
+    """Q, its stationary row g, and a status, for stable queues. G is F[0] of the service at Q.
+
+    `pi` is the stationary row of D0 + D1, and `regular` is 1 where the service SCV is at most 1.
+    Each step is Newton's with the derivative replaced by X - K X H, which is exact for exponential
+    service and right to first order on slow modes, followed by a secant correction. Every
+    iterate is a generator, and only one generator solves the equation.
+    """
+    order, _, lanes = D0.shape
+    Q = mul(row_sums(D1), pi)
+    add_to(Q, 1.0, D0)
+    rebuild_diagonal(Q)
+    status = np.empty(lanes, np.int64)
+    for w in range(lanes):
+        status[w] = NOT_CONVERGED if order > 1 else OK
+    active = filled(lanes, 1.0 if order > 1 else 0.0)
+    best, stalled = filled(lanes, np.inf), filled(lanes, 0.0)
+    close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
+    last_X, last_target = zeros(order, order, lanes), copy(Q)
+    for _ in range(_MAX_STEPS):
+        if peak(active) == 0.0:
+            break
+        F = transforms(Q, layout, params, 1, order, markov)
+        X = mul(D1, F[0])
+        for i in range(order):
+            for j in range(order):
+                for w in range(lanes):
+                    inflow = 0.0 if markov and X[i, j, w] < 0.0 else X[i, j, w]
+                    X[i, j, w] = (D0[i, j, w] + inflow - Q[i, j, w]) * active[w]
+        rebuild_diagonal(X)
+        weights = _entry_weights(Q, pi, markov)
+        residual = _largest(X, weights)
+        K = scaled(active, _ladder_factor(D1, F[1], pi, markov))
+        doublings = _stein(X, K, _phase_factor(F, regular, pi))
+        change = _largest(X, weights)
+
+        # A lane ends when the step is negligible, or is rounding noise that no longer shrinks.
+        moving = filled(lanes, 0.0)
+        for w in range(lanes):
+            if active[w] == 0.0:
+                continue
+            stalled[w] = 0.0 if change[w] < best[w] else stalled[w] + 1.0
+            best[w] = min(best[w], change[w])
+            noise = stalled[w] >= 4.0 and residual[w] < 1e-12
+            if change[w] < _TOLERANCE or (noise and change[w] < 1e-7):
+                status[w] = OK if doublings[w] <= _TRUSTED_DOUBLINGS else ILL_CONDITIONED
+                active[w] = 0.0
+            elif (noise and stalled[w] > 50.0) or not change[w] < np.inf:
+                status[w] = ILL_CONDITIONED if noise else NOT_CONVERGED
+                active[w] = 0.0
+            moving[w] = 1.0 if change[w] < _TOLERANCE else active[w]
+            allowed[w] = active[w] * close[w] if change[w] < 0.3 else 0.0
+            close[w] = 1.0 if change[w] < 0.3 else 0.0
+
+        secant = _secant(X, last_X, weights, allowed)
+        for i in range(order):
+            for j in range(order):
+                for w in range(lanes):
+                    target = Q[i, j, w] + X[i, j, w]
+                    new = target - secant[w] * (target - last_target[i, j, w])
+                    last_target[i, j, w] = target
+                    lowest = D0[i, j, w] + 0.05 * (Q[i, j, w] - D0[i, j, w])
+                    new = lowest if markov and new < lowest else new
+                    Q[i, j, w] = new if moving[w] * weights[i, j, w] > 0.0 else Q[i, j, w]
+        rebuild_diagonal(Q)
+        last_X = X
+    g, classes = stationary(Q, markov)
+    for w in range(lanes):
+        if classes[w] != 1 and status[w] == OK:
+            status[w] = ILL_CONDITIONED
+    return Q, g, status

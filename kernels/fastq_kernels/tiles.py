@@ -1,0 +1,235 @@
+"""Matrix primitives on tiles.
+
+A tile holds one matrix for each of several models, as a C-contiguous float64 array of shape
+(rows, columns, lanes). The innermost loop runs over the lanes and so fills the vector units.
+A tile of one lane is an ordinary matrix: its loops run along rows, and its products go to BLAS.
+A number for each model is an array of shape (lanes,). Lanes never exchange values, so NaN in one
+does no harm to the rest.
+"""
+
+import numpy as np
+
+from ._jit import kernel
+from ._types import Lanes, Tile
+
+_BLAS_FROM = 256  # multiply-adds in a product
+
+
+@kernel
+def zeros(rows: int, columns: int, lanes: int) -> Tile:
+    """A tile of zeros."""
+    return np.zeros((rows, columns, lanes))
+
+
+@kernel
+def filled(lanes: int, value: float) -> Lanes:
+    """The same number for every lane."""
+    out = np.empty(lanes)
+    for w in range(lanes):
+        out[w] = value
+    return out
+
+
+@kernel
+def add_diagonal(A: Tile, values: Lanes) -> None:
+    """A += values I."""
+    for i in range(A.shape[0]):
+        for w in range(A.shape[2]):
+            A[i, i, w] += values[w]
+
+
+@kernel
+def identity(order: int, lanes: int) -> Tile:
+    """A tile of identity matrices."""
+    out = zeros(order, order, lanes)
+    add_diagonal(out, filled(lanes, 1.0))
+    return out
+
+
+@kernel
+def mul(A: Tile, B: Tile) -> Tile:
+    """The product A B."""
+    rows, inner, lanes = A.shape
+    columns = B.shape[1]
+    C = np.empty((rows, columns, lanes))
+    if lanes > 1:
+        odd = inner % 2
+        for i in range(rows):
+            for j in range(columns):
+                if odd:
+                    for w in range(lanes):
+                        C[i, j, w] = A[i, 0, w] * B[0, j, w]
+                else:
+                    for w in range(lanes):
+                        C[i, j, w] = A[i, 0, w] * B[0, j, w] + A[i, 1, w] * B[1, j, w]
+                for k in range(2 - odd, inner, 2):
+                    for w in range(lanes):
+                        C[i, j, w] += A[i, k, w] * B[k, j, w] + A[i, k + 1, w] * B[k + 1, j, w]
+    elif rows * inner * columns >= _BLAS_FROM:
+        np.dot(A.reshape(rows, inner), B.reshape(inner, columns), C.reshape(rows, columns))
+    else:
+        for i in range(rows):
+            for j in range(columns):
+                total = 0.0
+                for k in range(inner):
+                    total += A[i, k, 0] * B[k, j, 0]
+                C[i, j, 0] = total
+    return C
+
+
+@kernel
+def add_to(C: Tile, sign: float, A: Tile) -> None:
+    """C += sign A, with one factor for all lanes. A may have fewer rows than C."""
+    target, source = C.reshape(C.size), A.reshape(A.size)
+    for n in range(A.size):
+        target[n] += sign * source[n]
+
+
+@kernel
+def accumulate(C: Tile, factors: Lanes, A: Tile) -> None:
+    """C += factors A, with a factor for each lane."""
+    rows, columns, lanes = A.shape
+    if lanes == 1:
+        add_to(C, factors[0], A)
+        return
+    for i in range(rows):
+        for j in range(columns):
+            for w in range(lanes):
+                C[i, j, w] += factors[w] * A[i, j, w]
+
+
+@kernel
+def scaled(factors: Lanes, A: Tile) -> Tile:
+    """factors A, with a factor for each lane."""
+    C = zeros(A.shape[0], A.shape[1], A.shape[2])
+    accumulate(C, factors, A)
+    return C
+
+
+@kernel
+def copy(A: Tile) -> Tile:
+    """A copy of A."""
+    C = zeros(A.shape[0], A.shape[1], A.shape[2])
+    add_to(C, 1.0, A)
+    return C
+
+
+@kernel
+def block(A: Tile, row: int, column: int, rows: int, columns: int) -> Tile:
+    """A copy of the part of A that has its first entry at (row, column)."""
+    lanes = A.shape[2]
+    C = zeros(rows, columns, lanes)
+    for i in range(rows):
+        source = A[row + i].reshape(A.shape[1] * lanes)[column * lanes :]
+        target = C[i].reshape(columns * lanes)
+        for n in range(columns * lanes):
+            target[n] = source[n]
+    return C
+
+
+@kernel
+def add_block(C: Tile, row: int, column: int, sign: float, A: Tile) -> None:
+    """Add sign A to the part of C that has its first entry at (row, column)."""
+    rows, columns, lanes = A.shape
+    for i in range(rows):
+        source = A[i].reshape(columns * lanes)
+        target = C[row + i].reshape(C.shape[1] * lanes)[column * lanes :]
+        for n in range(columns * lanes):
+            target[n] += sign * source[n]
+
+
+@kernel
+def row_sums(A: Tile) -> Tile:
+    """The column A e, where e is all ones."""
+    _, columns, lanes = A.shape
+    return mul(A, filled(columns * lanes, 1.0).reshape(columns, 1, lanes))
+
+
+@kernel
+def norm(A: Tile) -> Lanes:
+    """The largest absolute row sum in each lane, or 0 where every row holds NaN."""
+    rows, columns, lanes = A.shape
+    largest = filled(lanes, 0.0)
+    total = filled(lanes, 0.0)
+    for i in range(rows):
+        if lanes == 1:
+            row = 0.0
+            for j in range(columns):
+                row += abs(A[i, j, 0])
+            total[0] = row
+        else:
+            for j in range(columns):
+                for w in range(lanes):
+                    total[w] += abs(A[i, j, w])
+        for w in range(lanes):
+            largest[w] = total[w] if total[w] > largest[w] else largest[w]
+            total[w] = 0.0
+    return largest
+
+
+@kernel
+def peak(values: Lanes) -> float:
+    """The largest finite value over the lanes, and at least 0."""
+    largest = 0.0
+    for w in range(values.size):
+        if largest < values[w] < np.inf:
+            largest = values[w]
+    return largest
+
+
+@kernel
+def rebuild_diagonal(A: Tile) -> None:
+    """Set the diagonal so that the rows sum to zero, free of cancellation for a generator."""
+    order, _, lanes = A.shape
+    for i in range(order):
+        for w in range(lanes):
+            A[i, i, w] = 0.0
+    sums = row_sums(A)
+    for i in range(order):
+        for w in range(lanes):
+            A[i, i, w] = -sums[i, 0, w]
+
+
+@kernel
+def renormalize(P: Tile, size: int) -> None:
+    """Scale the rows of each diagonal block of order `size` to sum to one; 0 does nothing.
+
+    Without this, k squarings of a stochastic matrix multiply its rounding error by 2^k.
+    """
+    if size == 0:
+        return
+    order, _, lanes = P.shape
+    total = np.empty(lanes)
+    for i in range(order):
+        first = i - i % size
+        row = P[i, first : first + size]
+        for w in range(lanes):
+            total[w] = 0.0
+        for j in range(size):
+            for w in range(lanes):
+                total[w] += row[j, w]
+        for w in range(lanes):
+            total[w] = 1.0 / total[w]
+        for j in range(size):
+            for w in range(lanes):
+                row[j, w] *= total[w]
+
+
+@kernel
+def kron(A: Tile, B: Tile) -> Tile:
+    """The Kronecker product of A and B."""
+    rows, columns, lanes = B.shape
+    C = zeros(A.shape[0] * rows, A.shape[1] * columns, lanes)
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            add_block(C, i * rows, j * columns, 1.0, scaled(A[i, j], B))
+    return C
+
+
+@kernel
+def kron_sum(A: Tile, B: Tile) -> Tile:
+    """The Kronecker sum, kron(A, I) + kron(I, B)."""
+    lanes = A.shape[2]
+    C = kron(A, identity(B.shape[0], lanes))
+    add_to(C, 1.0, kron(identity(A.shape[0], lanes), B))
+    return C
