@@ -195,7 +195,8 @@ def pick(values: Array, core: int, index: Index) -> Array:
     """The part of `values` for one model of a batch to which it broadcasts."""
     batch = values.shape[: values.ndim - core]
     own = index[len(index) - len(batch) :]
-    return values[(*(i if n > 1 else 0 for i, n in zip(own, batch, strict=True)), ...)]
+    position: Any = (*(i if n > 1 else 0 for i, n in zip(own, batch, strict=True)), ...)
+    return np.asarray(values[position])
 
 
 def result(values: Any, shape: Shape) -> Result:

@@ -42,7 +42,7 @@ def _lanes(values: Array, core: int, shape: Shape) -> Callable[[Any, int], Array
                 models = np.arange(models.start, models.stop)
             axes = np.unravel_index(models, shape)[len(shape) - len(own) :]
             models = np.ravel_multi_index(axes, own, mode="clip")
-        return flat[models].T.copy().reshape(*inner, width)
+        return np.array(flat[models].T, order="C").reshape(*inner, width)
 
     return gather
 
@@ -167,7 +167,7 @@ def _blank_shape(operand: Operand) -> Shape:
 
 def each(
     function: Callable[[Index, Any], Any], shape: Shape, points: NDArray[Any], dtype: Any = float
-) -> Any:
+) -> NDArray[Any]:
     """Call function(index, that model's points) for each model, where no kernel spans them."""
     shape = np.broadcast_shapes(shape, points.shape[:-1])
     points = np.broadcast_to(points, (*shape, points.shape[-1]))

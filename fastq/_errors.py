@@ -79,7 +79,7 @@ def report(status: NDArray[Any], detail: str = "") -> None:
     elif status.any():
         counts = np.bincount(status.ravel())
         causes = "; ".join(
-            f"for {counts[code]}, {_CAUSES[Status(code)]}"
+            f"for {counts[code]}, {_CAUSES[Status(int(code))]}"
             for code in np.flatnonzero(counts[1:]) + 1
         )
         warn(

@@ -32,7 +32,7 @@ class Request(NamedTuple):
 
 
 class Component(NamedTuple):
-    """One component of a mixture. The arrays broadcast with the batch; `table` has one more axis."""
+    """A component of a mixture. The arrays broadcast with the batch; `table` has one more axis."""
 
     kind: int
     records: int

@@ -1,7 +1,6 @@
 """Frozen scipy.stats distributions as fastq distributions."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ class Frozen(Distribution):
 
     def _call(self, method: str, points: Array) -> Array:
         parameters = [values[..., None] for values in self._parameters]
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             found = getattr(self._family, method)(points, *parameters, loc=self._loc[..., None])
         return np.asarray(found)
 

@@ -78,9 +78,8 @@ class Gamma(Distribution):
         return values
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        values: NDArray[Any] = scipy.special.log1p(s / self._rate[..., None])
-        values = np.exp(-self._alpha[..., None] * values)
-        return values
+        logarithm = scipy.special.log1p(s / self._rate[..., None])
+        return np.asarray(np.exp(-self._alpha[..., None] * logarithm))
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Array:
         scale = 1.0 / self._rate[..., None]

@@ -83,7 +83,12 @@ class MatrixLaw(Distribution):
         self._alpha, self._T, self._exits, self._atom = alpha, T, exits, atom
         self._markov = markov
         self._phases = T.shape[-1] if atom is None else None
-        shapes = alpha.shape[:-1], T.shape[:-2], exits.shape[:-1], np.shape(atom)
+        shapes = (
+            alpha.shape[:-1],
+            T.shape[:-2],
+            exits.shape[:-1],
+            () if atom is None else atom.shape,
+        )
         self._shape = np.broadcast_shapes(*shapes)
 
     @property

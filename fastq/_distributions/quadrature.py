@@ -19,7 +19,7 @@ _OCTAVES_BELOW, _OCTAVES_ABOVE = 60, 200  # of the median
 
 def basis(t: Array, count: int) -> Array:
     """Legendre polynomials, orthonormal on [0, 1], along a new last axis."""
-    values: Array = legendre.legvander(2.0 * t - 1.0, count - 1)
+    values = np.asarray(legendre.legvander(2.0 * t - 1.0, count - 1), np.float64)
     return values * np.sqrt(2.0 * np.arange(count) + 1.0)
 
 
@@ -101,7 +101,7 @@ def resolve(law: "Distribution") -> Panels:
         exact = law._evaluate("sf", low[rough]) - law._evaluate("sf", high[rough])
         factors[rough] = np.where(tail[rough] > 1e-9, exact / mass[rough], 1.0)
     beyond = float(law._evaluate("sf", edges[-1:])[0]) if truncated else 0.0
-    total = below + mass @ factors + beyond
+    total = below + float(mass @ factors) + beyond
     if not abs(total - 1.0) < 1e-10:
         raise ConvergenceError(
             f"the density integrates to {total:.12g}, not to 1. "

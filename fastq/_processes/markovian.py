@@ -87,6 +87,7 @@ class RAP(ChainProcess):
     """
 
     _markov = False
+    _order: int
 
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
         hidden, events = square(D0, "D0"), square(D1, "D1")

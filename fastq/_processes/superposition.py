@@ -30,7 +30,8 @@ def _lumped(source: RAP, copies: int) -> tuple[Array, Array]:
     ]
     start, end, i, j, sources = np.array(moves).T
     matrices = np.zeros((2, *source.shape, len(phases), len(phases)))
-    np.add.at(matrices, (..., start, end), sources * np.stack([source.D0, source.D1])[..., i, j])
+    places: Any = ..., start, end
+    np.add.at(matrices, places, sources * np.stack([source.D0, source.D1])[..., i, j])
     return matrices[0], matrices[1]
 
 

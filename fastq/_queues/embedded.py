@@ -70,7 +70,8 @@ def covariance_series(chain: Embedded, last: int) -> Array:
     measure = advance(chain.stationary, chain.timed, len(chain.stationary[1]))
     small = 1e-13 * _size(measure)
     band = chain.step[4]
-    parts, done, work = [], 0, 0.0
+    parts: list[Array] = []
+    done, work = 0, 0.0
     while done < last and (not parts or (_size(measure) > small).any()):
         cost = len(measure[1]) * band.shape[0] * band.shape[1] + 5000
         count = int(min(last - done, max(1, _WORK_AT_ONCE // (cost * band.shape[2]))))

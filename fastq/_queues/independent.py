@@ -11,6 +11,7 @@ from fastq_kernels import status as codes
 from fastq_kernels.elimination import invert
 from fastq_kernels.passage import first_passage
 from fastq_kernels.service import PHASE, transforms
+from fastq_kernels.two_phase import two_phase_passage
 
 from .._arrays import Array, Index, Shape, check_states, lazy, pick
 from .._batch import Operand, run
@@ -56,7 +57,7 @@ def _workload_transform_tile(
     D1: Array, Q: Array, y0: Array, s: Array, params: Array, layout: Any, markov: bool
 ) -> Array:
     K = moments.ladder_transform(D1, Q, s, params, layout, markov)
-    return tiles.mul(y0, invert(np.eye(len(Q))[..., None] - K))[0]
+    return np.asarray(tiles.mul(y0, invert(np.eye(len(Q))[..., None] - K))[0])
 
 
 class IndependentService(InfiniteBuffer):
@@ -93,16 +94,16 @@ class IndependentService(InfiniteBuffer):
         stable = None if self.refused is None else self.refused == 0
         while True:
             params, layout = self._encoded(1)
-            phases = max([count for kind, _, count, _ in layout.tolist() if kind == PHASE] or [1])
-            if phases > 1 or self.service._exact is None:
+            phases = max([n for kind, _, n, _ in layout.tolist() if kind == PHASE], default=0)
+            if phases or self.service._exact is None:
                 check_states(phases * arrivals._order, (), "arrivals with this service")
-                self._memory = 30_000 if phases == 1 else 8 * (phases * arrivals._order) ** 2
-            operands = [(arrivals._D0, 2), (arrivals._D1, 2), (arrivals._pi, 2)]
-            operands += [(self.service._regular, 0), params]
-            found = run(
-                first_passage, self.shape, operands, layout, arrivals._markov,
-                order=arrivals._order, memory=self._memory, where=stable,
-            )  # fmt: skip
+                self._memory = 8 * (phases * arrivals._order) ** 2 or 30_000
+            operands = [(arrivals._D0, 2), (arrivals._D1, 2), params]
+            call: list[Any] = [two_phase_passage, self.shape, operands, layout]
+            if phases or arrivals._order != 2 or not arrivals._markov:
+                operands[2:2] = (arrivals._pi, 2), (self.service._regular, 0)
+                call = [first_passage, self.shape, operands, layout, arrivals._markov]
+            found = run(*call, order=arrivals._order, memory=self._memory, where=stable)
             if self.service._exact is not None or self._settled(found[0], stable):
                 return found
 
@@ -287,7 +288,9 @@ class IndependentService(InfiniteBuffer):
 
         def compute(encoded: Encoded, terms: int) -> list[Any]:
             def apply(*tile: Array) -> Any:
-                queue = lengths.Tile(*tile[:8], encoded.layout, terms, floor, arrivals._markov)
+                queue = lengths.Tile._make(
+                    (*tile[:8], encoded.layout, terms, floor, arrivals._markov)
+                )
                 return function(queue, levels, *tile[8:], *constants)
 
             memory = 4 * (

@@ -32,6 +32,7 @@ class Queue:
         if isinstance(service, Renewal):
             service = service.interval
         solver: Any
+        server: Any
         if isinstance(service, Process):
             solver, server = CorrelatedService, matrix_form(service, "service")
             mean = 1.0 / server._rate

@@ -58,7 +58,7 @@ class Solution(ABC):
             warn(f"{missing.sum()} values could not be computed and give NaN: {cause}")
         return values
 
-    def each(self, figure: Callable[["Solution", Any], Any], points: NDArray[Any]) -> Any:
+    def each(self, figure: Callable[["Solution", Any], Any], points: NDArray[Any]) -> Array:
         """figure(model, its points) for each model that has an answer, and NaN for the rest."""
         solved = np.broadcast_to(self.status == 0, self.shape).astype(float)
         return each(

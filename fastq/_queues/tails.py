@@ -27,6 +27,7 @@ from .._processes.markovian import RAP
 
 LEAST_TAIL = 1e-20
 _BASIS = 8
+_KERNEL_BASIS = 2 * _BASIS  # all the moments of K that the Galerkin equations see
 _FEWEST_CELLS, _MOST_CELLS = 64, 4096
 _MAX_WORK = 4096**2 * 8  # cells squared times states squared
 _MAX_OCTAVES = 330
@@ -38,30 +39,31 @@ class _Operators(NamedTuple):
     ends: Array  # the basis at 0 and at 1
     derivative: Array  # acts on coefficients from the right, as the next two do
     integral: Array  # from the moments of a measure to its mass on the right of t
-    merge: Array  # two cells into one
+    halves: Array  # from the left and the right cell to the two merged
     products: Array  # as `march_up` takes them
 
 
 @cache
 def _operators() -> _Operators:
-    t, w = gauss(2 * _BASIS)
-    tested, norms = w[:, None] * basis(t, _BASIS), np.sqrt(2.0 * np.arange(_BASIS) + 1.0)
-    slopes = 2.0 * legendre.legvander(2 * t - 1, _BASIS - 2) @ legendre.legder(np.diag(norms))
+    """For the kernel's basis. Those for the tail's are their leading blocks."""
+    n = _KERNEL_BASIS
+    t, w = gauss(n + 1)
+    tested, norms = w[:, None] * basis(t, n), np.sqrt(2.0 * np.arange(n) + 1.0)
+    slopes = 2.0 * legendre.legvander(2 * t - 1, n - 2) @ legendre.legder(np.diag(norms))
     left = np.outer(t, t)  # Gauss nodes on [0, t]
     right = t[:, None] + np.outer(1 - t, t)  # and on [t, 1]
 
     def product(y: Array, lag: Array, length: Array) -> Array:
-        pairs = np.einsum("b,abl,abk->alk", w, basis(lag, _BASIS), basis(y, _BASIS))
-        return np.asarray((pairs.reshape(len(t), -1).T * length) @ tested)
+        pairs = np.einsum("b,abl,abk->alk", w, basis(lag, n), basis(y, _BASIS))
+        return np.asarray((pairs.reshape(len(t), -1).T * length) @ tested[:, :_BASIS])
 
+    own, next_ = product(left, t[:, None] - left, t), product(right, 1 + t[:, None] - right, 1 - t)
     return _Operators(
-        basis(np.array([0.0, 1.0]), _BASIS),
+        basis(np.array([0.0, 1.0]), n),
         slopes.T @ tested,
-        tested.T @ (t[:, None] * np.einsum("b,abk->ak", w, basis(left, _BASIS))),
-        np.vstack([0.5 * tested.T @ basis(0.5 * (t + half), _BASIS) for half in (0, 1)]),
-        np.array(
-            [product(left, t[:, None] - left, t), product(right, 1 + t[:, None] - right, 1 - t)]
-        ),
+        tested.T @ (t[:, None] * np.einsum("b,abk->ak", w, basis(left, n))),
+        np.array([0.5 * tested.T @ basis(0.5 * (t + half), n) for half in (0, 1)]),
+        np.array([own, next_]),
     )
 
 
@@ -75,8 +77,9 @@ def _from_the_right(moments: Array, rest: Array | float) -> Array:
 
 def _merged(cells: Array) -> Array:
     """Half as many cells, of twice the width, with the same moments."""
-    merge = _operators().merge
-    return np.asarray(cells[0::2] @ merge[:_BASIS] + cells[1::2] @ merge[_BASIS:])
+    n = cells.shape[-1]
+    left, right = _operators().halves[:, :n, :n]
+    return np.asarray(np.tensordot(cells[0::2], left, 1) + np.tensordot(cells[1::2], right, 1))
 
 
 def _lattice(marks: Array) -> float:
@@ -100,7 +103,7 @@ class _Table(NamedTuple):
         width = self.edges[cell + 1] - self.edges[cell]
         own = self.coefficients[cell, int(waiting)]
         if slope:
-            own = -(own @ _operators().derivative) / width[..., None]
+            own = -(own @ _operators().derivative[:_BASIS, :_BASIS]) / width[..., None]
         t = np.minimum((x - self.edges[cell]) / width, 1.0)
         values = (own * basis(t, _BASIS)).sum(axis=-1)
         return np.where(x < self.edges[-1], values, 0.0 if self.ended else np.nan)
@@ -125,6 +128,12 @@ class LadderTails:
         self._tables: dict[int, _Table] = {}
 
     @lazy
+    def _marks(self) -> Array:
+        """The atoms and the ends of the service law, other than 0 and infinity."""
+        marks = np.append(self._service._atoms()[0], np.array(self._service._support()))
+        return np.unique(marks[(marks > 0) & (marks < np.inf)])
+
+    @lazy
     def _range(self) -> tuple[float, int, float]:
         """The first mesh's length, the doublings that cover the service, and the trusted range.
 
@@ -132,8 +141,7 @@ class LadderTails:
         """
         service = self._service
         mean = float(service._moment(1))
-        marks = np.append(service._atoms()[0], service._support())
-        marks = np.unique(marks[(marks > 0) & (marks < np.inf)])
+        marks = self._marks
         first = _lattice(marks) if marks.size else mean
         trials = first * 0.5 ** np.arange(80)
         smooth = (
@@ -152,8 +160,7 @@ class LadderTails:
     @lazy
     def breaks(self) -> Array:
         """Points between which the tails are smooth enough for a Gauss rule."""
-        marks = np.append(self._service._atoms()[0], self._service._support())
-        marks = marks[marks < np.inf]
+        marks = self._marks
         if marks.size <= 16:
             marks = np.add.outer(marks, np.append(marks, 0.0)).ravel()
         octaves = self._range[0] * 2.0 ** np.arange(-4.0, _MAX_OCTAVES, 0.25)
@@ -168,25 +175,28 @@ class LadderTails:
         """Coefficients of K, of pi Kbar, and of E max(S - x, 0) over the atoms of S."""
         ops, order, widths = _operators(), len(self._Q), np.diff(edges)
         nodes, weights = self._service._quadrature(edges, 1)
-        masses = cell_moments(nodes, weights, edges, _BASIS)
+        masses = cell_moments(nodes, weights, edges, _KERNEL_BASIS)
         # exp(Qu) is its limit plus a part that decays, and only that part needs the sweep.
         decaying, source = self._Q - self._theta * self._limit, np.eye(order) - self._limit
         transport = np.kron(np.outer(ops.ends[0], ops.ends[0]) + ops.derivative, np.eye(order))
-        out, value = np.empty((len(widths), _BASIS * order, order)), np.zeros((order, order))
+        out, value = np.empty((len(widths), _KERNEL_BASIS * order, order)), np.zeros((order, order))
         stops = list(range(len(widths), cells - 1, -cells // 2))
         for stop, start in zip(stops, [*stops[1:], 0], strict=True):
-            inverse = np.linalg.inv(transport - np.kron(np.eye(_BASIS), widths[start] * decaying))
+            inverse = np.linalg.inv(
+                transport - np.kron(np.eye(_KERNEL_BASIS), widths[start] * decaying)
+            )
             value = sweep_down(
                 masses[start:stop], inverse, ops.ends, source, value, out[start:stop]
             )
         beyond = nodes > edges[-1]
         survival = _from_the_right(masses, weights[beyond].sum())
-        out = out.reshape(-1, _BASIS, order, order) + survival[..., None, None] * self._limit
+        out = out.reshape(-1, _KERNEL_BASIS, order, order) + survival[..., None, None] * self._limit
         K = np.ascontiguousarray(np.moveaxis(self._D1 @ out, 1, -1))
         rest = weights[beyond] @ (nodes[beyond] - edges[-1]) * (self._pi @ self._D1 @ self._limit)
         forcing = _from_the_right(np.einsum("i,cijk,c->cjk", self._pi, K, widths), rest)
-        excess = _from_the_right(cell_moments(*self._service._atoms(), edges, _BASIS), 0.0)
-        return K, forcing, _from_the_right(excess * widths[:, None], 0.0)
+        excess = _from_the_right(cell_moments(*self._service._atoms(), edges, _KERNEL_BASIS), 0.0)
+        excess = _from_the_right(excess * widths[:, None], 0.0)
+        return K, forcing[..., :_BASIS], excess[:, :_BASIS]
 
     def _build(self, cells: int, reach: float) -> _Table:
         ops, order, half = _operators(), len(self._Q), cells // 2
@@ -203,7 +213,7 @@ class LadderTails:
                     for old, fresh in ((K, all_K), (y, all_forcing))
                 )
             products = ops.products * (first * 2.0**octave / cells)
-            own = np.einsum("ijl,lkn->ikjn", K[0], products[0].reshape((_BASIS,) * 3))
+            own = np.einsum("ijl,lkn->ikjn", K[0], products[0].reshape(-1, _BASIS, _BASIS))
             inverse = np.linalg.inv(np.eye(order * _BASIS) - own.reshape(order * _BASIS, -1))
             start = half if octave else 0
             march_up(K[::-1].reshape(cells, order, -1).copy(), products, inverse, start, y)

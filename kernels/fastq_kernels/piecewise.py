@@ -40,10 +40,11 @@ def sweep_down(
 def _pairs(y: Tile, K: Tile) -> Table:
     """The sum over cells and phases of K[c, i, (j, l)] y[c, i, k], as (j, (l, k))."""
     cells, order, basis = y.shape
+    width = K.shape[2]
     if cells == 0:
-        return np.zeros((order, basis * basis))
-    sums = np.dot(K.reshape(cells * order, order * basis).T, y.reshape(cells * order, basis))
-    pairs: Table = sums.reshape(order, basis * basis)
+        return np.zeros((order, width // order * basis))
+    sums = np.dot(K.reshape(cells * order, width).T, y.reshape(cells * order, basis))
+    pairs: Table = sums.reshape(order, width // order * basis)
     return pairs
 
 
@@ -51,12 +52,12 @@ def _pairs(y: Tile, K: Tile) -> Table:
 def march_up(reversed_kernel: Tile, products: Tile, inverse: Table, first: int, y: Tile) -> None:
     """Solve y = f + y * K from cell `first` on, where y (cells, n, basis) holds f until solved.
 
-    `reversed_kernel` (cells, n, n * basis) is K from its last cell to its first. products[0] and
-    products[1], each (basis * basis, basis), take the convolution of two basis functions to the
+    `reversed_kernel` (cells, n, n * terms) is K from its last cell to its first. products[0] and
+    products[1], each (terms * basis, basis), take the convolution of two basis functions to the
     cell where it starts and to the next. `inverse` inverts a cell's action on itself.
     """
     cells, order, basis = y.shape
-    pairs = np.zeros((order, basis * basis))
+    pairs = np.zeros((order, products.shape[1]))
     for c in range(max(first - 1, 0), cells):
         if c >= first:
             known = np.dot(pairs, products[1]) + y[c]

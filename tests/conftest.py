@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def traces():
+    """The folder of real traces, which are not part of the project."""
+    folder = os.environ.get("FASTQ_TRACES")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set FASTQ_TRACES to a folder that holds the Bellcore and Azure traces")
+    return Path(folder)

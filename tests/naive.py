@@ -1,0 +1,55 @@
+"""Slow and obvious versions of what the product computes."""
+
+import mpmath
+import numpy as np
+
+
+def stationary(A):
+    """The left null vector of A that sums to one."""
+    n = len(A)
+    return np.linalg.solve(np.vstack([A.T[:-1], np.ones(n)]), np.eye(n)[-1])
+
+
+def md1_waiting_sf(rate, x):
+    """Erlang's formula for unit service, whose terms alternate, in many digits."""
+    with mpmath.workdps(60 + int(x)):
+        x, rate = mpmath.mpf(x), mpmath.mpf(rate)
+        terms = (
+            (rate * (k - x)) ** k / mpmath.factorial(k) * mpmath.exp(rate * (x - k))
+            for k in range(int(x) + 1)
+        )
+        return float(1 - (1 - rate) * sum(terms))
+
+
+def mg1_waiting_sf(rate, mean, lst, x):
+    """Numerical inversion of the Pollaczek-Khinchine transform, in many digits."""
+    with mpmath.workdps(40):
+        rate = mpmath.mpf(rate)
+        idle = 1 - rate * mean.numerator / mean.denominator
+        return float(
+            mpmath.invertlaplace(
+                lambda s: 1 / s - idle / (s - rate + rate * lst(s)), x, method="cohen"
+            )
+        )
+
+
+def departure_map(D0, D1, S0, S1, capacity):
+    """The departures of MAP/MAP/1/capacity as one MAP on (length, arrival phase, service phase)."""
+    Ia, Is = np.eye(len(D0)), np.eye(len(S0))
+    busy, full = np.diag(np.arange(capacity + 1) > 0), np.diag(np.arange(capacity + 1) == capacity)
+    hidden = (
+        np.kron(np.eye(capacity + 1), np.kron(D0, Is))
+        + np.kron(np.eye(capacity + 1, k=1) + full, np.kron(D1, Is))
+        + np.kron(busy, np.kron(Ia, S0))
+    )
+    return hidden, np.kron(np.eye(capacity + 1, k=-1), np.kron(Ia, S1))
+
+
+def interval_covariances(D0, D1, lags):
+    time = np.linalg.inv(-D0)
+    P = time @ D1
+    pi = stationary(P - np.eye(len(P)))
+    means = time.sum(axis=1)
+    return np.array(
+        [pi @ time @ np.linalg.matrix_power(P, k) @ means - (pi @ means) ** 2 for k in lags]
+    )

@@ -1,0 +1,105 @@
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import cases
+import fastq as fq
+
+Q = [[-0.1, 0.1], [0.1, -0.1]]
+SERVICES = {
+    "constant": fq.Deterministic,
+    "erlang": lambda mean: fq.Erlang(2, 2 / mean),
+    "gamma": lambda mean: fq.Gamma(mean, 1),
+    "uniform": lambda mean: stats.uniform(0, 2 * mean),
+    "correlated": lambda mean: fq.MMPP(Q, [4, 1]).with_rate(1 / mean),
+}
+
+
+def figures(q):
+    for law in (q.waiting, q.sojourn, q.workload, q.length, q.departures.interval):
+        yield from (law.mean(), law.var(), law.sf([1, 3]), law.ppf(0.9), law.lst(0.5))
+    yield from (q.utilization, q.loss_probability, q.length.pmf([0, 2]), q.departures.rate)
+    yield from (q.departures.autocorrelation([0, 1, 4]), q.departures.idi([3, np.inf]))
+
+
+@pytest.mark.parametrize("make", SERVICES.values(), ids=SERVICES)
+def test_each_point_equals_the_model_alone_and_unstable_ones_give_nan(make):
+    rates, means = np.array([[[1.0, 0.3]], [[0.2, 0.6]]]), np.array([0.5, 1.7])
+    with pytest.warns(fq.FastqWarning, match="1 of 4 models.*unstable") as caught:
+        q = fq.Queue(fq.MMPP(Q, rates), make(means))
+        batch = list(figures(q))
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert_array_equal(q.status, [[0, fq.Status.UNSTABLE], [0, 0]])
+    for values, alone in zip(
+        batch, figures(fq.Queue(fq.MMPP(Q, rates[1, 0]), make(1.7))), strict=True
+    ):
+        assert np.isnan(values[0, 1]).all() and np.isfinite(values[:, 0]).all()
+        assert_allclose(values[1, 1], alone, rtol=1e-10)
+
+
+@pytest.mark.parametrize("make", SERVICES.values(), ids=SERVICES)
+def test_batches_with_nothing_to_solve(make):
+    with pytest.warns(fq.FastqWarning):
+        assert all(
+            np.isnan(v).all() for v in figures(fq.Queue(cases.bursty(), make(np.array([2.0, 3.0]))))
+        )
+    assert all(len(v) == 0 for v in figures(fq.Queue(cases.bursty(), make(np.empty(0)))))
+
+
+@pytest.mark.parametrize("order", [2, 5, 12])
+def test_many_tiles_on_any_number_of_threads(order, monkeypatch):
+    arrivals = cases.random_map(np.random.default_rng(0), order, 1.0)
+    means = np.linspace(0.01, 0.999, 20_000 // order**2)
+    answers = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        answers.append(fq.Queue(arrivals, fq.Deterministic(means)).waiting.mean())
+    assert_array_equal(*answers)
+    for k in (0, len(means) // 2, -1):
+        assert_allclose(
+            answers[0][k], fq.Queue(arrivals, fq.Deterministic(means[k])).waiting.mean(), 1e-11
+        )
+
+
+def test_a_point_that_cannot_be_solved_costs_no_other():
+    def sources(slow):
+        switch = np.multiply.outer(slow, [[-1, 1], [1, -1]])
+        return fq.superpose(fq.MMPP(switch, [0.1, 0.9]), fq.MMPP(switch / 3, [0.1, 0.6]))
+
+    with pytest.raises(fq.ConvergenceError, match="time scales"):
+        fq.Queue(sources(1e-13), fq.Deterministic(1)).waiting.mean()
+    q = fq.Queue(sources(np.array([1e-13, 0.1])), fq.Deterministic(1))
+    with pytest.warns(fq.FastqWarning, match="time scales"):
+        means = q.waiting.mean()
+    assert_array_equal(q.status, [fq.Status.ILL_CONDITIONED, 0])
+    assert_allclose(
+        means, [np.nan, fq.Queue(sources(0.1), fq.Deterministic(1)).waiting.mean()], 1e-12
+    )
+
+
+def test_memory_of_a_million_models():
+    rates = np.random.default_rng(0).uniform(0.1, 0.9, (10**6, 2))
+    tracemalloc.start()
+    lengths = fq.Queue(fq.MMPP(Q, rates), fq.Erlang(2, 2)).length.mean()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.isfinite(lengths).all() and peak < 250e6
+
+
+def test_models_copy_their_input_stay_unchanged_and_pickle():
+    rates = np.array([1.0, 0.3])
+    q = fq.Queue(fq.MMPP(Q, rates), fq.Deterministic([0.5, 1.0]))
+    rates[:] = 0
+    q.waiting.mean()[:] = 0
+    with pytest.raises(ValueError, match="read-only"):
+        q.arrivals.D0[0, 0] = 0
+    with pytest.raises(AttributeError):
+        q.arrivals.D1 = None
+    tail = q.waiting.sf(3)
+    again = pickle.loads(pickle.dumps(q))
+    assert again.waiting.mean()[1] == pytest.approx(2.18177308442304, rel=1e-13)
+    assert_array_equal(again.waiting.sf(3), tail)
