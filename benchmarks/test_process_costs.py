@@ -12,12 +12,15 @@ print(fq.Queue(source, fq.Deterministic(1.0)).waiting.mean())
 """
 
 MANY_MODELS = """
-import resource, numpy as np, fastq as fq
+import numpy as np, fastq as fq
 rng = np.random.default_rng(0)
 Q = rng.uniform(0.01, 1, ({count}, 2, 1)) * [[-1, 1], [1, -1]]
 lengths = fq.Queue(fq.MMPP(Q, rng.uniform(0.1, 0.9, ({count}, 2))), fq.Erlang(2, 2)).length.mean()
 assert np.isfinite(lengths).all()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+PEAK_MEMORY = """
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024)
 """
 
 
@@ -39,7 +42,9 @@ def test_first_answer(benchmark, record, size, tmp_path):
 
 
 def test_memory_of_a_batch(benchmark, record, size):
-    _, megabytes = benchmark.pedantic(python, (MANY_MODELS.format(count=size(10**6, 100)),))
+    _, megabytes = benchmark.pedantic(
+        python, (MANY_MODELS.format(count=size(10**6, 100)) + PEAK_MEMORY,)
+    )
     record(
         "A million MMPP(2)/E2/1 models, peak memory of the process", megabytes, "MB", "500 or less"
     )

@@ -19,6 +19,7 @@ from ._processes.markovian import MAP, MMPP, RAP, Poisson
 from ._processes.renewal import MarkovRenewal, Renewal
 from ._processes.superposition import superpose
 from ._queues.queue import Queue
+from ._queues.sizing import required_capacity
 
 __version__ = "0.1.0"
 
@@ -48,5 +49,6 @@ __all__ = [
     "Renewal",
     "Status",
     "UnstableQueueError",
+    "required_capacity",
     "superpose",
 ]

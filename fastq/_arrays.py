@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._errors import InvalidModelError, ModelTooLargeError, warn
+from ._errors import InvalidModelError, ModelTooLargeError, interruptible, warn
 
 Array = NDArray[np.float64]
 Shape = tuple[int, ...]
@@ -206,6 +206,7 @@ def result(values: Any, shape: Shape) -> Result:
     return np.array(np.broadcast_to(values, shape))
 
 
+@interruptible
 def pointwise(function: Callable[[Any], Any], batch: Shape, points: NDArray[Any]) -> Result:
     """Evaluate on flattened points, whose axes then follow those of the batch."""
     check_entries(batch + points.shape, "the result")

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._arrays import Array, Index, Shape, check_entries
+from ._errors import interruptible
 
 # An array and the number of its trailing axes that belong to one model. A list of arrays stands for
 # their concatenation along one such axis, which is never made for the whole batch.
@@ -95,6 +96,7 @@ def _in_threads(task: Callable[[int], None], items: Sequence[int]) -> None:
             future.result()
 
 
+@interruptible
 def run(
     function: Callable[..., Any],
     shape: Shape,
@@ -165,6 +167,7 @@ def _blank_shape(operand: Operand) -> Shape:
     return *values.shape[values.ndim - core :], 1
 
 
+@interruptible
 def each(
     function: Callable[[Index, Any], Any], shape: Shape, points: NDArray[Any], dtype: Any = float
 ) -> NDArray[Any]:

@@ -1,15 +1,20 @@
 """Errors, warnings and the status of a model in a batch."""
 
+import functools
 import sys
 import warnings
+from collections.abc import Callable
 from enum import IntEnum
 from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastq_kernels import status as codes
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 
 class FastqError(Exception):
@@ -86,3 +91,21 @@ def report(status: NDArray[Any], detail: str = "") -> None:
             f"{counts[1:].sum()} of {status.size} models have no answer and give NaN: "
             f"{causes}{detail}. See `status`."
         )
+
+
+def interruptible(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Let Ctrl-C through as itself. Numba makes it the cause of another error."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        try:
+            return function(*args, **kwargs)
+        except (SystemError, RuntimeError) as error:
+            cause = error.__cause__
+            while isinstance(cause, Exception):
+                cause = cause.__cause__
+            if cause is None:
+                raise
+            raise cause from None
+
+    return call

@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+from scipy import integrate, stats
 
 
 def stationary(A):
@@ -23,7 +24,7 @@ def md1_waiting_sf(rate, x):
 
 def mg1_waiting_sf(rate, mean, lst, x):
     """Numerical inversion of the Pollaczek-Khinchine transform, in many digits."""
-    with mpmath.workdps(40):
+    with mpmath.workdps(70):
         rate = mpmath.mpf(rate)
         idle = 1 - rate * mean.numerator / mean.denominator
         return float(
@@ -53,3 +54,22 @@ def interval_covariances(D0, D1, lags):
     return np.array(
         [pi @ time @ np.linalg.matrix_power(P, k) @ means - (pi @ means) ** 2 for k in lags]
     )
+
+
+def mg1_length_pmf(rate, law, top):
+    """P(N = n) of M/G/1 for n <= top, by level crossing."""
+
+    def more_than(k):
+        low, high = (stats.gamma(k + 1, scale=1 / rate).ppf(q) for q in (1e-16, 1 - 1e-16))
+        times = np.geomspace(low, high, 2001)
+        times = np.unique(np.append(times, np.clip(law.support()[0], low, high)))
+        return integrate.simpson(
+            stats.gamma.pdf(times, k + 1, scale=1 / rate) * law.sf(times), x=times
+        )
+
+    more = np.array([more_than(k) for k in range(top + 1)])
+    pmf = np.zeros(top + 1)
+    pmf[0] = 1 - rate * law.mean()
+    for n in range(1, top + 1):
+        pmf[n] = (pmf[0] * more[n - 1] + pmf[1:n] @ more[n - 1 : 0 : -1]) / (1 - more[0])
+    return pmf

@@ -134,3 +134,9 @@ def test_batches_broadcast_and_arguments_add_axes(make):
         assert values.shape == (2, 3, 2, 2)
         assert_allclose(values[1, 0], getattr(one, method)(points), rtol=1e-12)
     assert_allclose(batch.var()[1, 0], one.var(), rtol=1e-12)
+
+
+def test_high_moments_are_right_or_refused():
+    assert_allclose(wrapped(stats.pareto(50)).moment([49, 50, 51]), [50, np.inf, np.inf], 1e-10)
+    with pytest.raises(fq.ConvergenceError, match="moment 10"):
+        wrapped(stats.lognorm(3)).moment(10)

@@ -217,3 +217,9 @@ def test_long_lags_sum_to_the_dispersion_of_the_arrivals():
     out = fq.Queue(cases.bursty(), fq.Deterministic(1)).departures
     assert_allclose([out.idi(10**12), out.idi()], cases.bursty().idi(), rtol=1e-9)
     assert out.autocovariance(10**9) == 0
+
+
+def test_me_service_with_rare_arrival_phases():
+    arrivals = fq.superpose(*[fq.MMPP([[-1 / 780, 1 / 780], [1 / 20, -1 / 20]], [0, 4])] * 5)
+    me, ph = fq.ME([2, -1], np.diag([-2, -4])), fq.PH([1, 0], [[-2, 2], [0, -4]])
+    assert_allclose(*(fq.Queue(arrivals, law).workload.moment([1, 2]) for law in (me, ph)), 1e-10)

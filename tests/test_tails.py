@@ -97,3 +97,36 @@ def test_departure_interval_with_constant_service():
 def test_quantiles_past_the_trusted_range_warn():
     with pytest.warns(fq.FastqWarning, match="tails below"):
         fq.Queue(cases.bursty(), fq.Deterministic(1)).waiting.isf(1e-40)
+
+
+@pytest.mark.parametrize("law", [stats.lomax(2.5), stats.lognorm(1)], ids=["power", "lognormal"])
+def test_long_queues_behind_a_heavy_tail(law):
+    pmf = naive.mg1_length_pmf(0.1, law, 400)
+    q = fq.Queue(fq.Poisson(0.1), law)
+    assert_allclose(q.length.pmf(400), pmf[-1], rtol=1e-6)
+    assert_allclose(q.length.sf(100) - q.length.sf(400), pmf[101:].sum(), rtol=1e-6)
+    # With Poisson arrivals a finite buffer keeps the proportions of the infinite one.
+    tail, load = q.length.sf(399), q.utilization
+    loss = fq.Queue(fq.Poisson(0.1), law, capacity=400).loss_probability
+    assert_allclose(loss, (1 - load) * tail / (1 - load * tail), rtol=1e-8)
+
+
+def test_service_with_most_of_its_mass_near_zero():
+    service = fq.Gamma(0.05, 0.05)
+    x = np.array([0, 1e-200, 1e-30])
+    for q in (fq.Queue(fq.Poisson(0.5), service, capacity=capacity) for capacity in (None, 900)):
+        assert_allclose(q.sojourn.cdf(x), 0.5 * service.cdf(x), rtol=1e-9)
+        assert_allclose(q.waiting.sf(30), fq.Queue(fq.Poisson(0.5), service).waiting.sf(30), 1e-6)
+
+
+def test_transform_at_small_complex_arguments():
+    waiting = fq.Queue(cases.bursty(), fq.Deterministic(1)).waiting
+    s = np.array([1e-9j, 1e-17j])
+    assert_allclose(waiting.lst(s), 1 - s * waiting.mean(), rtol=1e-14)
+
+
+def test_results_of_one_queue_serve_another():
+    first = fq.Queue(fq.Poisson(0.5), fq.Deterministic(1))
+    for law in (first.departures.interval, first.sojourn):
+        expected = 0.1 * law.moment(2) / 2 / (1 - 0.1 * law.mean())
+        assert_allclose(fq.Queue(fq.Poisson(0.1), law).waiting.mean(), expected, rtol=1e-7)

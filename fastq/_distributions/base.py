@@ -175,13 +175,19 @@ class Distribution(ABC):
         return quantiles.invert(self, q, upper)
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        values: NDArray[Any] = each(
-            lambda index, own: quadrature.transform(self._model(index), own),
-            self._shape,
-            s,
-            s.dtype,
-        )
-        return values
+        return self._average(np.exp, s)
+
+    def _lst_complement(self, s: NDArray[Any]) -> NDArray[Any]:
+        """1 - lst(s), with its digits where s is small."""
+        rest = 1.0 - self._lst(s)
+        small = np.abs(rest) < 1e-3
+        return np.where(small, -self._average(np.expm1, s * small), rest) if small.any() else rest
+
+    def _average(self, function: Any, s: NDArray[Any]) -> NDArray[Any]:
+        def one(index: Index, own: NDArray[Any]) -> NDArray[Any]:
+            return quadrature.transform(self._model(index), function, own)
+
+        return each(one, self._shape, s, s.dtype)
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Array:
         return self._quantile(rng.random((*self._shape, count)), False)

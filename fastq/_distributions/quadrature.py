@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 NODES = 20
 _MAX_PANELS = 20_000
-_OCTAVES_BELOW, _OCTAVES_ABOVE = 60, 200  # of the median
+_OCTAVES_BELOW, _OCTAVES_ABOVE = 60, 320  # of the median
 
 
 def basis(t: Array, count: int) -> Array:
@@ -41,7 +41,7 @@ class Panels(NamedTuple):
 
     edges: Array
     factors: Array
-    below: float  # the probability of edges[0] or less
+    below: Array  # the probability of 0, and that of the rest up to edges[0]
     truncated: bool  # whether the tail goes on past the last edge
 
 
@@ -62,9 +62,11 @@ def _first_edges(law: "Distribution") -> tuple[Array, bool]:
     octaves = middle * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES_ABOVE + 1)
     alive = np.flatnonzero(law._evaluate("pdf", octaves) * np.minimum(octaves, 1.0) > 1e-280)
     last = octaves[alive[-1]] if alive.size else middle
-    # A tail that still has weight where it is cut off falls slowly, like a power.
-    slow = law._evaluate("pdf", np.array([0.5 * last, last])) @ [1.0, -(2.0**40)] < 0
-    truncated = bool(highest == np.inf and slow and last > 2.0**10 * marks.max())
+    # The logarithm of a light tail falls ever faster. A heavy one has weight where it is cut off.
+    falls = np.diff(np.log(law._evaluate("pdf", last * np.array([0.25, 0.5, 1.0]))))
+    truncated = bool(
+        highest == np.inf and last > 4.0 * marks.max() and 0 < falls[1] / falls[0] < 1.3
+    )
     top = highest if highest < np.inf else last if truncated else 2.0 * max(last, marks.max())
     bottom = max(lowest, octaves[0])
     inner = np.concatenate([octaves, marks])
@@ -75,7 +77,7 @@ def resolve(law: "Distribution") -> Panels:
     """Halve panels until the polynomial through the nodes predicts the density at both ends."""
     with np.errstate(all="ignore"):
         edges, truncated = _first_edges(law)
-        below = float(law._evaluate("cdf", edges[:1])[0])
+        below = np.diff(law._evaluate("cdf", np.array([-1.0, 0.0, edges[0]])))
     while True:
         low, high = edges[:-1], edges[1:]
         _, values = _density(law, low, high, GAUSS_NODES)
@@ -101,7 +103,7 @@ def resolve(law: "Distribution") -> Panels:
         exact = law._evaluate("sf", low[rough]) - law._evaluate("sf", high[rough])
         factors[rough] = np.where(tail[rough] > 1e-9, exact / mass[rough], 1.0)
     beyond = float(law._evaluate("sf", edges[-1:])[0]) if truncated else 0.0
-    total = below + float(mass @ factors) + beyond
+    total = float(below.sum() + mass @ factors) + beyond
     if not abs(total - 1.0) < 1e-10:
         raise ConvergenceError(
             f"the density integrates to {total:.12g}, not to 1. "
@@ -117,24 +119,29 @@ def _body(law: "Distribution", cuts: Array) -> tuple[Array, Array]:
     nodes, values = _density(law, low, high, GAUSS_NODES)
     scale = (high - low) * factors[np.searchsorted(edges, low, side="right") - 1]
     weights = values * GAUSS_WEIGHTS * scale[:, None]
-    return np.append(0.0, nodes), np.append(below, weights)
+    return np.append([0.0, edges[0]], nodes), np.append(below, weights)
 
 
-def _beyond(law: "Distribution", nodes: Array, weights: Array, order: int) -> float:
-    """E[(X / top)^order; X > top] past the last edge, continuing the octaves geometrically."""
+def _beyond(law: "Distribution", nodes: Array, weights: Array, order: int) -> tuple[float, float]:
+    """E[(X / top)^order; X > top] past the last edge, and its relative error.
+
+    The last octaves are continued geometrically, which is exact for a power.
+    """
     if not law._panels.truncated:
-        return 0.0
-    top = law._panels.edges[-1]
-    terms = weights * (nodes / top) ** order
-    last = terms[nodes > 0.5 * top].sum()
-    ratio = last / terms[(nodes > 0.25 * top) & (nodes <= 0.5 * top)].sum()
-    return float(last * ratio / (1.0 - ratio)) if ratio < 1.0 - 1e-11 else np.inf
+        return 0.0, 0.0
+    shares = nodes / law._panels.edges[-1]
+    terms = weights * shares**order
+    a, b, c = (terms[(shares > 0.5 * end) & (shares <= end)].sum() for end in (0.25, 0.5, 1.0))
+    drift = abs(a / b * c / b - 1.0)
+    if c / b > 1.0 - 1e-11:
+        return np.inf, 0.0 if drift < 1e-3 else np.inf
+    return float(c * (c / (b - c))), float(drift * b / (b - c))
 
 
 def rule(law: "Distribution", cuts: Array, order: int) -> tuple[Array, Array]:
     """Nodes and weights. A last node stands in for a power tail's share of E[X^order]."""
     nodes, weights = _body(law, cuts)
-    beyond = _beyond(law, nodes, weights, order)
+    beyond, _ = _beyond(law, nodes, weights, order)
     if 0.0 < beyond < np.inf:
         return np.append(nodes, law._panels.edges[-1]), np.append(weights, beyond)
     return nodes, weights
@@ -143,14 +150,19 @@ def rule(law: "Distribution", cuts: Array, order: int) -> tuple[Array, Array]:
 def moment(law: "Distribution", order: int, centre: float = 0.0) -> float:
     """E[(X - centre)^order], or inf."""
     nodes, weights = _body(law, np.empty(0))
-    nodes = np.append(nodes, law._panels.edges[-1])
-    weights = np.append(weights, _beyond(law, nodes[:-1], weights, order))
+    beyond, error = _beyond(law, nodes, weights, order)
+    nodes, weights = np.append(nodes, law._panels.edges[-1]), np.append(weights, beyond)
     with np.errstate(over="ignore"):
-        return float(np.sum((weights ** (1.0 / order) * (nodes - centre)) ** order))
+        terms = (weights ** (1.0 / order) * (nodes - centre)) ** order
+    if error == np.inf or (error and terms[-1] * error > 1e-10 * terms.sum()):
+        raise ConvergenceError(
+            f"moment {order} of this law lies where its density is too small for double precision"
+        )
+    return float(terms.sum())
 
 
-def transform(law: "Distribution", points: NDArray[Any]) -> NDArray[Any]:
-    """E[exp(-sX)] for each s, on panels that hold few periods of it."""
+def transform(law: "Distribution", function: Any, points: NDArray[Any]) -> NDArray[Any]:
+    """E[function(-sX)], with exp or expm1, for each s, on panels that hold few periods of it."""
 
     def at(s: complex) -> Any:
         reach = float(law._quantile(np.array([1e-15]), True)[0]) if s.imag else np.inf
@@ -161,7 +173,7 @@ def transform(law: "Distribution", points: NDArray[Any]) -> NDArray[Any]:
                 f"exp(-sx) at s = {s} swings too often over this law's tail. Raise Re s."
             )
         nodes, weights = law._quadrature(np.arange(panels) * 10.0 / (abs(s) or 1.0), 0)
-        return weights @ np.exp(-s * nodes)
+        return weights @ function(-s * nodes)
 
     return np.array([at(s) for s in points])
 

@@ -53,6 +53,9 @@ class Sum(Distribution):
     def _moment(self, k: int) -> Array:
         return moment_of_sum(self._delay, self._service, k)
 
+    def _support(self) -> tuple[Array | float, Array | float]:
+        return self._service._support()[0], self._delay._support()[1] + self._service._support()[1]
+
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(self._delay._lst(s) * self._service._lst(s))
 
@@ -69,9 +72,10 @@ class Sum(Distribution):
         breaks = delay._breaks()
         alone = service._evaluate(curve, x) * {"sf": 1.0, "cdf": 0.0, "pdf": atom}[curve]
         values = []
-        for point in x:
+        for point, reached in zip(x, service._evaluate("cdf", x), strict=True):
             nodes, weights = service._quadrature(np.append(point - breaks, point), 0)
             kept = (nodes <= point) & (weights != 0)
-            rest = point - nodes[kept]
-            values.append(weights[kept] @ delay._evaluate(curve, rest) if rest.size else 0.0)
+            # Mass that the rule misses lies below its first node, so it counts as zero.
+            shares = np.append(weights[kept], reached - weights[kept].sum())
+            values.append(shares @ delay._evaluate(curve, np.append(point - nodes[kept], point)))
         return np.asarray(alone + values)

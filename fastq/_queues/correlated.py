@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fastq_kernels import qbd, tiles
 from fastq_kernels import status as codes
-from fastq_kernels.elimination import invert, occupation
+from fastq_kernels.elimination import invert
 from fastq_kernels.exponential import power_rows
 from fastq_kernels.levels import renew
 
@@ -16,7 +16,7 @@ from .._batch import Operand, run
 from .._distributions.base import Curve, Distribution
 from .._distributions.phase import MatrixLaw
 from .._processes.markovian import RAP
-from .embedded import Embedded, lagged, read_covariances, steps_with_idling
+from .embedded import lagged, read_covariances, with_correlated_service
 from .solution import InfiniteBuffer, Kind, LengthCurve
 
 MAX_PHASES = 2048
@@ -55,22 +55,30 @@ def _departures_tile(
     D0: Array, D1: Array, S0: Array, S1: Array, R: Array, levels: Array, empty: Array, rate: Array,
     count: int, lags: Array, summed: bool, markov: bool,
 ) -> tuple[Array, Array]:  # fmt: skip
-    up, local, down = qbd.qbd_blocks(D0, D1, S0, S1)
     order, _, lanes = R.shape
+    down = tiles.kron(tiles.identity(len(D0), lanes), S1)
     forcing = np.zeros((count + 1, order, lanes))
     forcing[:1] = tiles.mul(empty, R) / rate
     x = tiles.mul(renew(forcing, R, tiles.identity(order, lanes)), down)
-    busy = tiles.mul(tiles.mul(tiles.mul(forcing[:1], R), levels), down)
+    stationary = x[:1], x[1:], tiles.mul(tiles.mul(tiles.mul(forcing[:1], R), levels), down)
+    chain = with_correlated_service((D0, D1, S0, S1), stationary, 1.0 / rate, count + 2, markov)
+    return read_covariances(chain, lags, summed)
 
-    serving = occupation(local + up, tiles.row_sums(down), markov)
-    total = tiles.mul(serving, down)
-    idle = tiles.kron(occupation(D0, tiles.row_sums(D1), markov), tiles.identity(len(S0), lanes))
-    start = tiles.mul(idle, up)
-    blocks = qbd.service_blocks(up, local, down, count + 2, markov)
-    steps = steps_with_idling(blocks, (total, tiles.mul(serving, total)), idle, start, 1.0 / rate)
-    service = tiles.row_sums(serving)
-    means = tiles.row_sums(idle) + tiles.mul(start, service), np.zeros_like(service), service
-    return read_covariances(Embedded((x[:1], x[1:], busy), *steps, means), lags, summed)
+
+def departure_law(arrivals: RAP, service: RAP, empty: Array, busy: Array) -> MatrixLaw:
+    """An idle period if the queue was left empty, and then a service.
+
+    `empty` and `busy` are the chances that a departure leaves each pair of phases and such a queue.
+    """
+    n, eye = empty.shape[-1], np.eye(service._order)
+    alpha, exits = np.zeros((2, *empty.shape[:-1], n + len(eye)))
+    alpha[..., :n] = empty
+    alpha[..., n:] = busy.reshape(*busy.shape[:-1], arrivals._order, len(eye)).sum(axis=-2)
+    exits[..., n:] = service._D1.sum(axis=-1)
+    T = np.zeros((*alpha.shape, alpha.shape[-1]))
+    T[..., :n, :n], T[..., n:, n:] = kron(arrivals._D0, eye), service._D0
+    T[..., :n, n:] = kron(arrivals._D1.sum(axis=-1, keepdims=True), eye)
+    return MatrixLaw(alpha, T, exits, arrivals._markov and service._markov)
 
 
 def _reversed_law(
@@ -182,21 +190,12 @@ class CorrelatedService(InfiniteBuffer):
         return values
 
     def departure_interval(self) -> Distribution:
-        """An idle period if the queue was left empty, and then a service."""
-        arrivals, service, n = self.arrivals, self.service, self._order
         _, R, levels, empty, _ = self._solved
-        first = self.masked((empty @ R)[..., 0, :], points=True)[..., None, :]
-        first = first / arrivals._rate[..., None, None]
-        eye = np.eye(service._order)
-        alpha, exits = np.zeros((2, *self.shape, n + service._order))
-        alpha[..., :n] = (first @ kron(np.eye(arrivals._order), service._D1))[..., 0, :]
-        onward = kron(np.ones((arrivals._order, 1)), service._D1)
-        alpha[..., n:] = (first @ R @ levels @ onward)[..., 0, :]
-        exits[..., n:] = service._D1.sum(axis=-1)
-        T = np.zeros((*alpha.shape, alpha.shape[-1]))
-        T[..., :n, :n], T[..., n:, n:] = kron(arrivals._D0, eye), service._D0
-        T[..., :n, n:] = kron(arrivals._D1.sum(axis=-1, keepdims=True), eye)
-        return MatrixLaw(alpha, T, exits, self._markov)
+        down = kron(np.eye(self.arrivals._order), self.service._D1)
+        first = empty @ R / self.arrivals._rate[..., None, None]
+        left = first @ down, first @ R @ levels @ down
+        rows = (self.masked(row[..., 0, :], points=True) for row in left)
+        return departure_law(self.arrivals, self.service, *rows)
 
     def departure_covariances(self, lags: Array, summed: bool) -> Array:
         operands = [*self._matrices(), *((part, 2) for part in self._solved[1:4])]

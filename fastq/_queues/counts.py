@@ -1,5 +1,6 @@
 """The blocks A[k] of MAP/G/1, the law of the arrivals during one service."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -50,7 +51,7 @@ def event_weights(
 def timed_weights(weights: Array, theta: Array) -> Array:
     """E[S; n events], from `event_weights`."""
     timed = np.zeros_like(weights)
-    timed[:-3] = weights[1:-2] * np.arange(1.0, len(weights) - 2)[:, None] / theta
+    timed[:-1] = weights[1:] * np.arange(1.0, len(weights))[:, None] / theta
     return timed
 
 
@@ -74,15 +75,17 @@ def with_enough_events(
     theta: Array,
     floor: float,
     scale: Array | float,
+    least: Array,
 ) -> list[Any]:
     """The results of compute(encoded service, terms), less the last, for enough terms.
 
     The last result is the probability of more events than that. It must be `floor` or less, or
-    else, as with a heavy tail, the first result must have settled to within 1e-11 of `scale`.
+    else, as with a heavy tail, the first result must have settled to within 1e-11 of `scale`,
+    over more than `least` events: those that bring the most arrivals that matter.
     """
     with np.errstate(invalid="ignore"):
         events = np.where(theta == theta, theta * service._moment(1), 0.0).max(initial=0.0)
-    terms, earlier = int(min(64 + 2 * events, 2 * MAX_EVENTS)), None
+    terms, earlier = int(min(max(64, -0.3 * math.log(floor)) + 2 * events, 2 * MAX_EVENTS)), None
     while terms <= MAX_EVENTS:
         request = Request(float(np.nanmax(theta, initial=1e-300)), events=terms)
         *values, rest = compute(service._encoded(request), terms)
@@ -92,7 +95,7 @@ def with_enough_events(
             gap = np.abs(values[0] - earlier)
             if not (gap > 1e-9 * np.abs(earlier) + 1e-11 * scale).any():
                 return values
-        terms, earlier = 4 * terms, values[0]
+        terms, earlier = 4 * terms, None if (terms < least).any() else values[0]
     raise ModelTooLargeError(
         f"one service can span more than {MAX_EVENTS:,} changes of the arrival phase, which is "
         "the limit for this figure. Moments and the laws of times have no such limit."

@@ -4,15 +4,17 @@ After Yeh and Chang, "Characterizing the departure process of a single server qu
 embedded Markov renewal process at departures". All functions here work on tiles.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from fastq_kernels import tiles
+from fastq_kernels import qbd, tiles
+from fastq_kernels.elimination import occupation
 from fastq_kernels.levels import Measure, Step, advance, as_band, covariances
 
-from .._arrays import Array
+from .._arrays import Array, check_entries
 from .._errors import ModelTooLargeError
 
 MAX_LEVELS = 2**22
@@ -28,11 +30,12 @@ class Embedded(NamedTuple):
     step: Step
     timed: Step  # the blocks weighted by the interval less its mean
     means: Measure  # as `covariances` takes them
+    top: int = 2**62  # the highest level that a departure can leave behind
 
 
 def trimmed(sequence: Array, least: int = 1, floor: float = 0.0) -> Array:
     """`sequence` without the end of its first axis where no lane is above `floor`."""
-    kept = np.flatnonzero((np.abs(sequence) > floor).reshape(len(sequence), -1).any(axis=1))
+    kept = np.flatnonzero((np.abs(sequence) > floor).any(axis=tuple(range(1, sequence.ndim))))
     return sequence[: max(least, kept[-1] + 1 if kept.size else 0)]
 
 
@@ -67,7 +70,7 @@ def _size(measure: Measure) -> Array:
 
 def covariance_series(chain: Embedded, last: int) -> Array:
     """c[1] to c[last], or fewer if the rest are below 1e-13 of the first measure's size."""
-    measure = advance(chain.stationary, chain.timed, len(chain.stationary[1]))
+    measure = advance(chain.stationary, chain.timed, len(chain.stationary[1]), chain.top)
     small = 1e-13 * _size(measure)
     band = chain.step[4]
     parts: list[Array] = []
@@ -75,7 +78,9 @@ def covariance_series(chain: Embedded, last: int) -> Array:
     while done < last and (not parts or (_size(measure) > small).any()):
         cost = len(measure[1]) * band.shape[0] * band.shape[1] + 5000
         count = int(min(last - done, max(1, _WORK_AT_ONCE // (cost * band.shape[2]))))
-        values, measure = covariances(measure, chain.step, chain.means, count, last - done)
+        values, measure = covariances(
+            measure, chain.step, chain.means, count, last - done, chain.top
+        )
         parts.append(values[:, 0])
         done, work = done + count, work + count * cost
         if work > MAX_WORK:
@@ -86,21 +91,63 @@ def covariance_series(chain: Embedded, last: int) -> Array:
     return np.concatenate(parts)
 
 
-def read_covariances(chain: Embedded, lags: Array, summed: bool) -> tuple[Array, Array]:
-    """The covariances or their sums, and the probability of the highest level that was kept."""
+def _shortened(chain: Embedded, most: int) -> Embedded:
+    """The chain without the levels that hold no mass, and with `most` at the most."""
     empty, levels, busy = chain.stationary
-    top = np.abs(levels[-1]).sum(axis=0)
+    return chain._replace(stationary=(empty, trimmed(levels[:most], 1, _NEGLIGIBLE), busy))
+
+
+def chain_covariances(chain: Embedded, lags: Array, summed: bool) -> Array:
+    """c[n] at the lags or, if `summed`, the sums of (n - k) c[k] over 1 <= k < n."""
     last = int(min(lags.max(), 2.0**62))
-    if len(levels) <= last and (top > _NEGLIGIBLE).any():
-        return np.full((lags.size, top.size), np.nan), top
-    short = chain._replace(stationary=(empty, trimmed(levels, 1, _NEGLIGIBLE), busy))
-    c = covariance_series(short, last)
-    reach = np.minimum(lags - 1, len(c)).astype(int)
+    c = covariance_series(_shortened(chain, last + 1), last)
+    reach, zero = np.minimum(lags - 1, len(c)).astype(int), np.zeros_like(c[0])
     if not summed:
-        return np.vstack([c, 0 * top])[reach], top
+        return np.asarray(np.vstack([c, zero])[reach])
     k = np.arange(1.0, len(c) + 1)[:, None]
-    plain, weighted = (np.vstack([0 * top, np.cumsum(terms, axis=0)]) for terms in (c, k * c))
-    return lags[:, None] * plain[reach] - weighted[reach], top
+    plain, weighted = (np.vstack([zero, np.cumsum(terms, axis=0)]) for terms in (c, k * c))
+    return np.asarray(lags[:, None] * plain[reach] - weighted[reach])
+
+
+def read_covariances(chain: Embedded, lags: Array, summed: bool) -> tuple[Array, Array]:
+    """`chain_covariances` if enough levels were found, and the probability of the last of them."""
+    levels = chain.stationary[1]
+    top = np.abs(levels[-1]).sum(axis=0)
+    if len(levels) <= lags.max() and (top > _NEGLIGIBLE).any():
+        return np.full((lags.size, top.size), np.nan), top
+    return chain_covariances(chain, lags, summed), top
+
+
+def total_covariance(chain: Embedded) -> Array:
+    """The sum of all c[n] of a finite chain of one model, from its Poisson equation.
+
+    The sum M of the measures solves M (I - P) = the first of them, and has a total of zero.
+    """
+    chain = _shortened(chain, chain.top)
+    empty, levels, _ = chain.stationary
+    count, order = len(levels), empty.shape[1]
+    x = np.concatenate([empty, levels]).ravel()
+    first = np.concatenate(advance(chain.stationary, chain.timed, count, count)[:2]).ravel()
+    B0, B, _, _, A, _ = (part[..., 0] for part in chain.step)
+    bands = (
+        (np.zeros(1, int), np.hstack([B0, B])),
+        (np.arange(1, count + 1), A),
+    )
+    P = scipy.sparse.csr_array((x.size, x.size))
+    for sources, band in bands:
+        i, column = np.nonzero(np.abs(band) > _NEGLIGIBLE)
+        check_entries((8 * len(sources), i.size), "the chain for the limiting IDI")
+        targets = np.minimum(np.maximum(sources - 1, 0)[:, None] + column // order, count)
+        rows, columns = sources[:, None] * order + i, targets * order + column % order
+        entries = np.tile(band[i, column], len(sources)), (rows.ravel(), columns.ravel())
+        P = P + scipy.sparse.csr_array(entries, P.shape)
+    P = P - scipy.sparse.diags_array(P.diagonal())
+    # Mass at the likeliest state pins the free multiple of x, which is then taken out.
+    diagonal = P.sum(axis=1) + (np.arange(x.size) == x.argmax())
+    M = scipy.sparse.linalg.spsolve((scipy.sparse.diags_array(diagonal) - P).T.tocsc(), first)
+    M = (M - M.sum() * x).reshape(-1, order)
+    b, _, a = (part[:, 0, 0] for part in chain.means)
+    return np.array([M[0] @ b + M[1:].sum(axis=0) @ a])
 
 
 def with_enough_levels(compute: Callable[[int], list[Any]], wanted: float, floor: float) -> Array:
@@ -124,3 +171,45 @@ def with_enough_levels(compute: Callable[[int], list[Any]], wanted: float, floor
 def lagged(compute: Callable[[int], list[Any]], lags: Array) -> Array:
     """Covariances from compute(levels), which ends in `read_covariances`."""
     return with_enough_levels(compute, lags.max() + 1, _NEGLIGIBLE)
+
+
+def with_independent_service(
+    D0: Array,
+    D1: Array,
+    blocks: tuple[Array, Array],
+    empty: Array,
+    levels: Array,
+    mean: Array,
+    markov: bool,
+) -> Embedded:
+    """The chain of MAP/G/1, from the blocks of `steps_with_idling` and the stationary rows.
+
+    Service times are independent of the past, so only the mean idle time carries covariance, and
+    the phase of a busy queue need not be followed.
+    """
+    idle = occupation(D0, tiles.row_sums(D1), markov)
+    unused, idling = np.zeros_like(idle), tiles.row_sums(idle)
+    steps = steps_with_idling(blocks, (unused, unused), idle, tiles.mul(idle, D1), mean)
+    means = idling, np.zeros_like(idling), np.zeros_like(idling)
+    return Embedded((empty, levels, np.zeros_like(empty)), *steps, means)
+
+
+def with_correlated_service(
+    matrices: Sequence[Array], stationary: Measure, mean: Array, count: int, markov: bool
+) -> Embedded:
+    """The chain of MAP/MAP/1, from D0, D1, S0 and S1. Block `count` takes all later ones too."""
+    D0, D1, S0, _ = matrices
+    up, local, down = qbd.qbd_blocks(*matrices)
+    serving = occupation(local + up, tiles.row_sums(down), markov)
+    total = tiles.mul(serving, down)
+    sums = total, tiles.mul(serving, total)
+    idle = occupation(D0, tiles.row_sums(D1), markov)
+    idle = tiles.kron(idle, tiles.identity(len(S0), mean.size))
+    start = tiles.mul(idle, up)
+    blocks = qbd.service_blocks(up, local, down, count + 1, markov)
+    for stack, whole in zip(blocks, sums, strict=True):
+        if len(stack) > count:
+            stack[-1] = whole - stack[:-1].sum(axis=0)
+    service = tiles.row_sums(serving)
+    means = tiles.row_sums(idle) + tiles.mul(start, service), np.zeros_like(service), service
+    return Embedded(stationary, *steps_with_idling(blocks, sums, idle, start, mean), means)

@@ -26,11 +26,12 @@ from . import lengths
 from .correlated import CorrelatedService
 from .counts import event_rate, with_enough_events
 from .embedded import lagged, with_enough_levels
+from .mesh import LEAST_TAIL
 from .results import Delay
 from .solution import InfiniteBuffer, Kind, LengthCurve
-from .tails import LEAST_TAIL, LadderTails
+from .tails import LadderTails
 
-_MATRIX_PHASES = 256  # up to here, laws with phase-type service come from a matrix exponential
+MATRIX_PHASES = 256  # up to here, laws with phase-type service come from a matrix exponential
 _MAX_PANELS = 64
 
 
@@ -58,6 +59,13 @@ def _workload_transform_tile(
 ) -> Array:
     K = moments.ladder_transform(D1, Q, s, params, layout, markov)
     return np.asarray(tiles.mul(y0, invert(np.eye(len(Q))[..., None] - K))[0])
+
+
+def after_idling(arrivals: RAP, service: Distribution, empty: Array) -> Distribution:
+    """The law of the time to the next departure, given P(a departure leaves no one; phase)."""
+    busy = np.asarray(np.maximum(1.0 - empty.sum(axis=-1), 0.0))
+    exits = arrivals._D1.sum(axis=-1)
+    return plus(MatrixLaw(empty, arrivals._D0, exits, arrivals._markov, busy), service)
 
 
 class IndependentService(InfiniteBuffer):
@@ -193,7 +201,7 @@ class IndependentService(InfiniteBuffer):
     @lazy
     def _in_matrices(self) -> CorrelatedService | None:
         """The same queue as a QBD, if the service has phases and they are few."""
-        if self.arrivals._order * (self.service._phases or math.inf) > _MATRIX_PHASES:
+        if self.arrivals._order * (self.service._phases or math.inf) > MATRIX_PHASES:
             return None
         service = matrix_form(self.service, "service")
         return CorrelatedService(self.arrivals, service, self.load, self.shape, self.status)
@@ -245,10 +253,14 @@ class IndependentService(InfiniteBuffer):
         )[0]  # fmt: skip
         if not s.imag.any():
             return np.asarray(row)
+        # V (sI + D0 + D1 B) = s y0, with its last equation replaced by the sum of all, over s.
         z = np.where(s.imag == 0, 1j, s)[..., None]
-        M = z[..., None] * np.eye(arrivals._order) + arrivals._D0
-        M = M + self.service._lst(z)[..., None] * arrivals._D1
-        direct = z * (self.y0 @ np.linalg.inv(M))[..., 0, :]
+        rest = self.service._lst_complement(z)[..., None]
+        M = z[..., None] * np.eye(arrivals._order) + arrivals._D0 + (1.0 - rest) * arrivals._D1
+        M[..., -1] = 1.0 - rest[..., 0] / z * arrivals._D1.sum(axis=-1)
+        known = z[..., None] * self.y0
+        known[..., -1] = self.y0.sum(axis=-1)
+        direct = (known @ np.linalg.inv(M))[..., 0, :]
         return np.where(s.imag[..., None] == 0, row, direct)
 
     def length_binomials(self, k: int) -> Array:
@@ -298,7 +310,9 @@ class IndependentService(InfiniteBuffer):
             )
             return self._run(apply, [*operands, encoded.params, *extra], memory=memory)
 
-        return with_enough_events(compute, self.service, theta, floor, scale)
+        return with_enough_events(
+            compute, self.service, theta, floor, scale, levels * theta / arrivals._rate
+        )
 
     def length_curve(self, curve: LengthCurve, n: Array) -> Array:
         if n.ndim > 1 and np.broadcast_shapes(n.shape[:-1], self.shape) != self.shape:
@@ -314,10 +328,7 @@ class IndependentService(InfiniteBuffer):
     def departure_interval(self) -> Distribution:
         arrivals = self.arrivals
         empty = (self.y0 @ arrivals._D1 @ self.G)[..., 0, :] / arrivals._rate[..., None]
-        empty = self.masked(empty, points=True)
-        busy = np.maximum(1.0 - empty.sum(axis=-1), 0.0)
-        exits = arrivals._D1.sum(axis=-1)
-        return plus(MatrixLaw(empty, arrivals._D0, exits, arrivals._markov, busy), self.service)
+        return after_idling(arrivals, self.service, self.masked(empty, points=True))
 
     def departure_covariances(self, lags: Array, summed: bool) -> Array:
         scale = (lags if summed else 1.0) / self.arrivals._rate[..., None] ** 2

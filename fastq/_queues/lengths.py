@@ -11,7 +11,7 @@ from fastq_kernels.levels import as_band, renew, tail_blocks
 
 from .._arrays import Array
 from .counts import count_blocks, event_weights, timed_weights
-from .embedded import Embedded, read_covariances, steps_with_idling, trimmed
+from .embedded import read_covariances, trimmed, with_independent_service
 from .solution import LengthCurve
 
 
@@ -81,21 +81,12 @@ def read_curve(queue: Tile, levels: int, n: Array, curve: LengthCurve) -> tuple[
 
 
 def departures(queue: Tile, levels: int, lags: Array, summed: bool) -> tuple[Array, ...]:
-    """The results of `read_covariances`, and the events left out.
-
-    Service times are independent of the past, so only the mean idle time carries covariance, and
-    the phase of a busy queue need not be followed.
-    """
+    """The results of `read_covariances`, and the events left out."""
     ladder = _Ladder(queue, levels, True)
-    rates = tiles.row_sums(queue.D1)
-    rate = tiles.mul(queue.pi, rates)[0, 0]
+    rate = tiles.mul(queue.pi, tiles.row_sums(queue.D1))[0, 0]
     first = tiles.mul(queue.y0, queue.D1) / rate
-    x = ladder.solve(ladder.rows(first, ladder.T[1:]))
-    idle = occupation(queue.D0, rates, queue.markov)
+    rows = tiles.mul(first, queue.G), ladder.solve(ladder.rows(first, ladder.T[1:]))
     count = min(len(ladder.T), ladder.blocks.shape[1] - 2)
     blocks = ladder.blocks[0, :count], ladder.blocks[1, :count]
-    unused = np.zeros_like(idle)
-    steps = steps_with_idling(blocks, (unused, unused), idle, tiles.mul(idle, queue.D1), 1.0 / rate)
-    stationary = tiles.mul(first, queue.G), x, np.zeros_like(first)
-    means = tiles.row_sums(idle), np.zeros_like(rates), np.zeros_like(rates)
-    return *read_covariances(Embedded(stationary, *steps, means), lags, summed), ladder.rest
+    chain = with_independent_service(queue.D0, queue.D1, blocks, *rows, 1.0 / rate, queue.markov)
+    return *read_covariances(chain, lags, summed), ladder.rest

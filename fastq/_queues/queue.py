@@ -3,14 +3,19 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arrays import Result, Shape, joint_shape, lazy, result
+from .._arrays import Array, Result, Shape, joint_shape, lazy, real, require, result
 from .._distributions.base import Distribution
 from .._distributions.frozen import as_distribution
-from .._errors import Status, report
+from .._errors import InvalidModelError, ModelTooLargeError, Status, report
 from .._processes.base import Process
+from .._processes.markovian import RAP
 from .._processes.renewal import Renewal, matrix_form
 from .correlated import CorrelatedService
+from .finite import MAX_CAPACITY
+from .finite_correlated import FiniteCorrelated
+from .finite_independent import FiniteIndependent
 from .independent import IndependentService
 from .results import Delay, Departures, Length
 from .solution import Solution
@@ -18,35 +23,83 @@ from .solution import Solution
 _HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
 
 
+def read_model(arrivals: Any, service: Any) -> tuple[RAP, RAP | Distribution, Array]:
+    """The arrivals as matrices, the service as matrices or as a law, and the load."""
+    source = matrix_form(arrivals, "arrivals")
+    if isinstance(service, Renewal):
+        service = service.interval
+    server: RAP | Distribution
+    if isinstance(service, Process):
+        server = matrix_form(service, "service")
+        mean = 1.0 / server._rate
+    else:
+        server = as_distribution(service, "service")
+        mean = server._moment(1)
+    joint_shape(arrivals=source._shape, service=server._shape)
+    return source, server, np.asarray(source._rate * mean)
+
+
+def read_capacity(capacity: ArrayLike) -> Array:
+    """Whole numbers from 1 to the limit."""
+    if isinstance(capacity, bool | np.bool_):
+        raise InvalidModelError("capacity is a truth value, but it must be a whole number >= 1")
+    places = real(capacity, "capacity")
+    rule = "a whole number >= 1, with the customer in service. Use None for an infinite buffer"
+    require(
+        (places >= 1) & (places == np.floor(places)) & (places < np.inf), "capacity", places, rule
+    )
+    if places.max(initial=1.0) > MAX_CAPACITY:
+        raise ModelTooLargeError(
+            f"capacity is {places.max():,.0f}, and the limit is {MAX_CAPACITY:,}. "
+            "RationalQueue approximates a buffer of any size."
+        )
+    return places
+
+
+def finite_solution(
+    source: RAP,
+    server: RAP | Distribution,
+    load: Array,
+    capacity: Array,
+    shape: Shape,
+    refused: Any,
+) -> Solution:
+    """The solver for a finite buffer."""
+    require(load < np.inf, "the load", load, "finite: the service needs a mean")
+    if isinstance(server, RAP):
+        return FiniteCorrelated(source, server, load, capacity, shape, refused)
+    return FiniteIndependent(source, server, load, capacity, shape, refused)
+
+
 class Queue:
     """One server that takes customers in the order of arrival, in the steady state.
 
     `arrivals` is a process, or a distribution for its renewal process. `service` is a distribution
     for independent service times, or a process for correlated ones, whose phase rests while the
-    server is idle. Figures are computed on first use and share their work.
+    server is idle. `capacity` counts the customer in service, and None is an infinite buffer;
+    arrivals that find it full are lost. Figures are computed on first use and share their work.
     """
 
-    def __init__(self, arrivals: Any, service: Any) -> None:
+    def __init__(self, arrivals: Any, service: Any, *, capacity: ArrayLike | None = None) -> None:
         self._given = arrivals, service
-        source = matrix_form(arrivals, "arrivals")
-        if isinstance(service, Renewal):
-            service = service.interval
-        solver: Any
-        server: Any
-        if isinstance(service, Process):
-            solver, server = CorrelatedService, matrix_form(service, "service")
-            mean = 1.0 / server._rate
-        else:
-            solver, server = IndependentService, as_distribution(service, "service")
-            mean = server._moment(1)
+        source, server, load = read_model(arrivals, service)
+        self._load, self._capacity = load, None if capacity is None else read_capacity(capacity)
         shape = joint_shape(arrivals=source._shape, service=server._shape)
-        self._load = load = np.asarray(source._rate * mean)
+        self._solution: Solution
+        if self._capacity is not None:
+            shape = joint_shape(queue=shape, capacity=self._capacity.shape)
+            self._solution = finite_solution(source, server, load, self._capacity, shape, None)
+            return
         refused = None
         if not (load.max(initial=0.0) if shape else float(load)) < _HIGHEST_LOAD:
             refused = np.broadcast_to(load >= _HIGHEST_LOAD, shape) * int(Status.UNSTABLE)
             size = "the highest is" if shape else "rate times mean service is"
-            report(refused, f" ({size} {load.max():.6g}). Lower the rate or speed up the service")
-        self._solution: Solution = solver(source, server, load, shape, refused)
+            mend = "Lower the rate, speed up the service or give a capacity"
+            report(refused, f" ({size} {load.max():.6g}). {mend}")
+        if isinstance(server, RAP):
+            self._solution = CorrelatedService(source, server, load, shape, refused)
+        else:
+            self._solution = IndependentService(source, server, load, shape, refused)
 
     @property
     def arrivals(self) -> Any:
@@ -57,6 +110,11 @@ class Queue:
     def service(self) -> Any:
         """The service, as given."""
         return self._given[1]
+
+    @property
+    def capacity(self) -> Result:
+        """The most customers in the system, or None."""
+        return None if self._capacity is None else result(self._capacity.astype(int), self.shape)
 
     @property
     def shape(self) -> Shape:
@@ -77,21 +135,21 @@ class Queue:
     @property
     def utilization(self) -> Result:
         """The share of time that the server is busy."""
-        return result(self._solution.masked(self._load), self.shape)
+        return result(self._solution.masked(self._solution.utilization()), self.shape)
 
     @property
     def loss_probability(self) -> Result:
         """The share of arrivals that are turned away."""
-        return result(self._solution.masked(np.zeros(())), self.shape)
+        return result(self._solution.masked(self._solution.loss()), self.shape)
 
     @property
     def waiting(self) -> Distribution:
-        """The time from a customer's arrival to the start of service."""
+        """The time from an admitted customer's arrival to the start of service."""
         return Delay(self._solution, "waiting")
 
     @property
     def sojourn(self) -> Distribution:
-        """The time from a customer's arrival to departure."""
+        """The time from an admitted customer's arrival to departure."""
         return Delay(self._solution, "sojourn")
 
     @property
@@ -114,4 +172,5 @@ class Queue:
         return Departures(self._solution)
 
     def __repr__(self) -> str:
-        return f"Queue({self.arrivals!r}, {self.service!r})"
+        room = "" if self._capacity is None else f", capacity={self._capacity.astype(int)}"
+        return f"Queue({self.arrivals!r}, {self.service!r}{room})"

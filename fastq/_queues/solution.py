@@ -77,6 +77,14 @@ class Solution(ABC):
         """One model of the batch."""
 
     @abstractmethod
+    def loss(self) -> Array:
+        """The share of arrivals that are turned away."""
+
+    @abstractmethod
+    def utilization(self) -> Array:
+        """The share of time that the server is busy."""
+
+    @abstractmethod
     def throughput(self) -> Array:
         """Departures per unit of time."""
 
@@ -138,6 +146,13 @@ class InfiniteBuffer(Solution):
     """A stable queue that loses nobody, so that in the long run it passes on what it gets."""
 
     arrivals: RAP
+    load: Array
+
+    def loss(self) -> Array:
+        return np.zeros(())
+
+    def utilization(self) -> Array:
+        return self.load
 
     def throughput(self) -> Array:
         return self.arrivals._mean_rate()

@@ -48,9 +48,9 @@ _failure = threading.local()
 class CompilationError(RuntimeError):
     """A running kernel needed another, whose compilation failed or was interrupted."""
 
-    def __new__(cls) -> Any:
-        # Compiled code can only raise a fixed class. Give its caller the real exception.
-        return _failure.__dict__.pop("error", None) or super().__new__(cls)
+    def __init__(self) -> None:
+        super().__init__("a kernel could not be compiled")
+        self.__cause__ = getattr(_failure, "error", None)
 
 
 def _dispatcher(function: Any, suffix: str, **options: bool) -> Any:

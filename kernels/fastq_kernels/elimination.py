@@ -205,7 +205,7 @@ def stationary(A: Tile, markov: bool) -> tuple[Tile, Codes]:
                 inflow[w] += pi[0, i, w] * M[i, k, w]
         for w in range(lanes):
             closed = outflow[0, k, w] == 0.0
-            share = 1.0 / (inflow[w] + outflow[0, k, w])
+            share = 0.0 if closed else 1.0 / (inflow[w] + outflow[0, k, w])
             pi[0, k, w] = 1.0 if closed else inflow[w] * share
             factors[w] = 0.0 if closed else outflow[0, k, w] * share
         for i in range(k):

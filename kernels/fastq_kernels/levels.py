@@ -62,25 +62,28 @@ def renew(forcing: Tile, band: Tile, inverse: Tile) -> Tile:
 
 
 @kernel
-def advance(measure: Measure, step: Step, keep: int) -> Measure:
-    """The measure after one step, up to level `keep`."""
+def advance(measure: Measure, step: Step, keep: int, top: int) -> Measure:
+    """The measure after one step, up to level `keep`. Jumps past level `top` end in it."""
     empty, levels, busy = measure
     B0, B, B_sum, C0, A, A_sum = step
-    order, lanes = levels.shape[1], levels.shape[2]
-    out = zeros(keep + 1, order, lanes)
+    order, lanes = A.shape[0], A.shape[2]
+    out = zeros(keep + 1 + (A.shape[1] // order if keep == top else 0), order, lanes)
     spread(out, 0, levels, A)
     spread(out, 1, empty, B)
     new_empty = mul(empty, B0)
     add_to(new_empty, 1.0, mul(levels[:1], C0))
     new_busy = mul(busy, A_sum)
-    add_to(new_busy, 1.0, mul(empty, B_sum))
-    add_to(new_busy, -1.0, out[:1])
-    return new_empty, out[1:], new_busy
+    if top > 0:
+        add_to(new_busy, 1.0, mul(empty, B_sum))
+        add_to(new_busy, -1.0, out[:1])
+    for level in range(keep + 1, out.shape[0]):
+        add_to(out[keep : keep + 1] if top > 0 else new_empty, 1.0, out[level : level + 1])
+    return new_empty, out[1 : keep + 1], new_busy
 
 
 @kernel
 def covariances(
-    measure: Measure, step: Step, means: Measure, count: int, horizon: int
+    measure: Measure, step: Step, means: Measure, count: int, horizon: int, top: int
 ) -> tuple[Tile, Measure]:
     """The next `count` covariances of interdeparture times, and the measure to go on from.
 
@@ -95,7 +98,7 @@ def covariances(
         add_to(out[n : n + 1], 1.0, mul(empty, means[0]))
         add_to(out[n : n + 1], 1.0, mul(levels[:1], means[1]))
         add_to(out[n : n + 1], 1.0, mul(busy, means[2]))
-        measure = advance(measure, step, max(1, min(levels.shape[0], horizon - n)))
+        measure = advance(measure, step, min(levels.shape[0], max(1, horizon - n)), top)
     return out, measure
 
 

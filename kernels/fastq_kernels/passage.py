@@ -9,7 +9,7 @@ import numpy as np
 from ._jit import kernel
 from ._types import Codes, Lanes, Layout, Stack, Table, Tile
 from .elimination import stationary
-from .service import transforms
+from .service import PHASE, transforms
 from .status import ILL_CONDITIONED, NOT_CONVERGED, OK
 from .tiles import (
     accumulate,
@@ -88,8 +88,11 @@ def _stein(X: Tile, K: Tile, H: Tile) -> Lanes:
 
 
 @kernel
-def _entry_weights(Q: Tile, pi: Tile, markov: bool) -> Tile:
-    """One over the size against which a change in each entry of Q is judged; 0 to ignore it."""
+def _entry_weights(Q: Tile, pi: Tile, markov: bool, signed: bool) -> Tile:
+    """One over the size against which a change in each entry of Q is judged; 0 to ignore it.
+
+    Where anything is `signed`, small entries carry the rounding of large ones.
+    """
     order, _, lanes = Q.shape
     weights = zeros(order, order, lanes)
     whole = norm(Q)
@@ -97,7 +100,7 @@ def _entry_weights(Q: Tile, pi: Tile, markov: bool) -> Tile:
         for j in range(order):
             if j != i:
                 for w in range(lanes):
-                    size = Q[i, j, w] - 1e-9 * Q[i, i, w] if markov else whole[w]
+                    size = whole[w] if signed else Q[i, j, w] - 1e-9 * Q[i, i, w]
                     counts = size > 0.0 and (pi[0, i, w] > 0.0 or not markov)
                     weights[i, j, w] = 1.0 / size if counts else 0.0
     return weights
@@ -144,6 +147,9 @@ def first_passage(
     iterate is a generator, and only one generator solves the equation.
     """
     order, _, lanes = D0.shape
+    signed = not markov
+    for c in range(layout.shape[0]):
+        signed = signed or (layout[c, 0] == PHASE and layout[c, 3] == 0)
     Q = mul(row_sums(D1), pi)
     add_to(Q, 1.0, D0)
     rebuild_diagonal(Q)
@@ -165,7 +171,7 @@ def first_passage(
                     inflow = 0.0 if markov and X[i, j, w] < 0.0 else X[i, j, w]
                     X[i, j, w] = (D0[i, j, w] + inflow - Q[i, j, w]) * active[w]
         rebuild_diagonal(X)
-        weights = _entry_weights(Q, pi, markov)
+        weights = _entry_weights(Q, pi, markov, signed)
         residual = _largest(X, weights)
         K = scaled(active, _ladder_factor(D1, F[1], pi, markov))
         doublings = _stein(X, K, _phase_factor(F, regular, pi))

@@ -6,34 +6,31 @@ A function on a uniform mesh is an array (cells, basis, ...) of Legendre coeffic
 import numpy as np
 
 from ._jit import kernel
-from ._types import Table, Tile
+from ._types import Codes, Table, Tile
 
 
 @kernel
-def sweep_down(
-    masses: Table, inverse: Table, ends: Table, source: Table, value: Table, out: Tile
-) -> Table:
-    """Solve -X' = Q X + b `source` from right to left, by the upwind Galerkin method.
+def sweep_down(loads: Tile, inverses: Tile, kinds: Codes, ends: Table) -> None:
+    """Solve -X' = Q X + F from X = 0 at the right end, by the upwind Galerkin method.
 
-    `masses` (cells, basis) are the Legendre moments of the measure b, `inverse` inverts the system
-    of one cell, `ends` holds the basis at a cell's left and right end, and `value` is X at the
-    right end of the mesh. Fills `out` (cells, basis * n, n) and returns X at the left end.
+    `loads` (cells, basis * n, columns) holds the Legendre moments of F, and then the coefficients
+    of X. inverses[kinds[c]] inverts the system of cell c, and `ends` is the basis at 0 and at 1.
     """
-    cells, basis = masses.shape
-    order = source.shape[0]
-    load = np.empty((basis * order, order))
+    cells, rows, columns = loads.shape
+    basis = ends.shape[1]
+    order = rows // basis
+    load, value = np.empty((rows, columns)), np.zeros((order, columns))
     for c in range(cells - 1, -1, -1):
-        for k in range(basis):
-            for i in range(order):
-                for j in range(order):
-                    load[k * order + i, j] = masses[c, k] * source[i, j] + ends[1, k] * value[i, j]
-        np.dot(inverse, load, out[c])
-        value = np.zeros((order, order))
-        for k in range(basis):
-            for i in range(order):
-                for j in range(order):
-                    value[i, j] += ends[0, k] * out[c, k * order + i, j]
-    return value
+        for i in range(order):
+            for j in range(columns):
+                for k in range(basis):
+                    load[k * order + i, j] = loads[c, k * order + i, j] + ends[1, k] * value[i, j]
+        np.dot(inverses[kinds[c]], load, loads[c])
+        for i in range(order):
+            for j in range(columns):
+                value[i, j] = 0.0
+                for k in range(basis):
+                    value[i, j] += ends[0, k] * loads[c, k * order + i, j]
 
 
 @kernel

@@ -1,0 +1,235 @@
+"""Tails of one queue's workload and wait as piecewise polynomials.
+
+A function is an array of Legendre coefficients on each cell of a uniform mesh. When the mesh is
+full, pairs of cells merge and the work goes on over twice the range, so heavy traffic and power
+tails cost only the logarithm of the range. The error is judged against half as many cells.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from fractions import Fraction
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fastq_kernels.piecewise import sweep_down
+
+from .._arrays import Array, lazy
+from .._distributions.base import Curve, Distribution
+from .._distributions.quadrature import basis, gauss
+from .._errors import warn
+
+LEAST_TAIL = 1e-20
+BASIS = 8
+KERNEL_BASIS = 2 * BASIS  # all the moments of a convolution's kernel that Galerkin's method sees
+MAX_OCTAVES = 420
+END = 1e-30  # a tail below this is taken as zero
+_FEWEST_CELLS = 64
+_TOLERANCE = {False: 1e-6, True: 1e-4}  # between the two meshes, for the tail and the density
+
+
+class Operators(NamedTuple):
+    ends: Array  # the basis at 0 and at 1
+    derivative: Array  # acts on coefficients from the right, as the next two do
+    integral: Array  # from the moments of a measure to its mass on the right of t
+    halves: Array  # from the left and the right cell to the two merged
+    products: Array  # as `march_up` takes them
+
+
+@cache
+def operators() -> Operators:
+    """For the kernel's basis. Those for the tail's are their leading blocks."""
+    n = KERNEL_BASIS
+    t, w = gauss(n + 1)
+    tested, norms = w[:, None] * basis(t, n), np.sqrt(2.0 * np.arange(n) + 1.0)
+    slopes = 2.0 * legendre.legvander(2 * t - 1, n - 2) @ legendre.legder(np.diag(norms))
+    left = np.outer(t, t)  # Gauss nodes on [0, t]
+    right = t[:, None] + np.outer(1 - t, t)  # and on [t, 1]
+
+    def product(y: Array, lag: Array, length: Array) -> Array:
+        pairs = np.einsum("b,abl,abk->alk", w, basis(lag, n), basis(y, BASIS))
+        return np.asarray((pairs.reshape(len(t), -1).T * length) @ tested[:, :BASIS])
+
+    own, next_ = product(left, t[:, None] - left, t), product(right, 1 + t[:, None] - right, 1 - t)
+    return Operators(
+        basis(np.array([0.0, 1.0]), n),
+        slopes.T @ tested,
+        tested.T @ (t[:, None] * np.einsum("b,abk->ak", w, basis(left, n))),
+        np.array([0.5 * tested.T @ basis(0.5 * (t + half), n) for half in (0, 1)]),
+        np.array([own, next_]),
+    )
+
+
+def from_the_right(moments: Array, rest: Array | float) -> Array:
+    """Coefficients of the mass on the right of x, from moments (cells, ..., basis)."""
+    out: Array = moments @ operators().integral
+    out[:-1, ..., 0] += np.cumsum(moments[:0:-1, ..., 0], axis=0)[::-1]
+    out[..., 0] += rest
+    return out
+
+
+def merged(cells: Array) -> Array:
+    """Half as many cells, of twice the width, with the same moments."""
+    n = cells.shape[-1]
+    left, right = operators().halves[:, :n, :n]
+    return np.asarray(np.tensordot(cells[0::2], left, 1) + np.tensordot(cells[1::2], right, 1))
+
+
+def _lattice(marks: Array) -> float:
+    """A length of which the marks are all multiples, if there is one, or else the least mark."""
+    denominator = 1
+    for ratio in (marks[:64] / marks[0]).tolist():
+        fraction = Fraction(ratio).limit_denominator(1024)
+        denominator = math.lcm(denominator, fraction.denominator)
+        if abs(fraction - ratio) > 1e-14 * ratio or denominator > 1024:
+            return float(marks[0])
+    return float(marks[0]) / denominator
+
+
+class Table(NamedTuple):
+    edges: Array
+    coefficients: Array  # (cells, 2, basis), for the workload and the wait
+    ended: bool  # whether the tail past the last edge is negligible
+
+    def read(self, x: Array, waiting: bool, slope: bool) -> Array:
+        cell = np.minimum(np.searchsorted(self.edges, x, side="right"), len(self.edges) - 1) - 1
+        width = self.edges[cell + 1] - self.edges[cell]
+        own = self.coefficients[cell, int(waiting)]
+        if slope:
+            own = -(own @ operators().derivative[:BASIS, :BASIS]) / width[..., None]
+        t = np.minimum((x - self.edges[cell]) / width, 1.0)
+        values = (own * basis(t, BASIS)).sum(axis=-1)
+        return np.where(x < self.edges[-1], values, 0.0 if self.ended else np.nan)
+
+
+class Sweep:
+    """Solves -X' = Q X + F on a mesh, from the right. Stiffness and long cells do it no harm."""
+
+    def __init__(self, Q: Array, widths: Array, terms: int) -> None:
+        ops = operators()
+        self._ends = ops.ends[:, :terms].copy()
+        transport = np.outer(self._ends[0], self._ends[0]) + ops.derivative[:terms, :terms]
+        _, first, self._kinds = np.unique(
+            np.round(np.log2(widths / widths[0])), return_index=True, return_inverse=True
+        )
+        flow = np.kron(np.eye(terms), Q) * widths[first, None, None]
+        self._inverses = np.linalg.inv(np.kron(transport, np.eye(len(Q))) - flow)
+
+    def solve(self, moments: Array) -> Array:
+        """Coefficients of X from moments of F, both (cells, terms, n, columns)."""
+        loads = np.array(moments, order="C").reshape(len(moments), -1, moments.shape[-1])
+        sweep_down(loads, self._inverses, self._kinds, self._ends)
+        return loads.reshape(moments.shape)
+
+
+class MeshTails(ABC):
+    """The tails of one queue, worked out as far and as finely as they are asked for."""
+
+    def __init__(
+        self, service: Distribution, theta: float, atoms: Array, most_cells: float
+    ) -> None:
+        """`theta` is the fastest arrival rate, and `atoms` are P(workload = 0) and P(wait = 0)."""
+        self._service, self._theta, self._atoms = service, theta, atoms
+        self._most_cells = most_cells
+        self._tables: dict[int, Table] = {}
+
+    @abstractmethod
+    def _build(self, cells: int, reach: float) -> Table:
+        """The table on meshes of this many cells, at least as far as `reach`."""
+
+    def _kink_term(self, x: Array, waiting: bool, slope: bool) -> Array:
+        """What was left out of the tables, to be added exactly."""
+        return np.zeros(x.shape)
+
+    @lazy
+    def _marks(self) -> Array:
+        """The atoms and the ends of the service law, other than 0 and infinity."""
+        marks = np.append(self._service._atoms()[0], np.array(self._service._support()))
+        return np.unique(marks[(marks > 0) & (marks < np.inf)])
+
+    @lazy
+    def _range(self) -> tuple[float, int, float]:
+        """The first mesh's length, the doublings that cover the service, and the trusted range.
+
+        Mesh points fall on the atoms and the ends of the service law where they can.
+        """
+        service = self._service
+        mean = float(service._moment(1))
+        marks = self._marks
+        first = _lattice(marks) if marks.size else mean
+        trials = first * 0.5 ** np.arange(80)
+        smooth = (
+            trials * service._evaluate("cdf", 0.999 * trials) * max(self._theta, 1 / mean) < 1e-7
+        )
+        first = float(trials[np.argmax(smooth)])
+        nodes, weights = service._quadrature(np.empty(0), 1)
+        top = nodes[weights * nodes > 1e-4 * END * mean].max()
+        cut_short = (
+            top == nodes.max()
+            and top > 1e30 * mean
+            and weights[nodes.argmax()] * top > 1e-19 * mean
+        )
+        return first, max(0, math.ceil(math.log2(top / first))), 1e-8 * top if cut_short else np.inf
+
+    @lazy
+    def breaks(self) -> Array:
+        """Points between which the tails are smooth enough for a Gauss rule."""
+        marks = self._marks
+        if marks.size <= 16:
+            marks = np.add.outer(marks, np.append(marks, 0.0)).ravel()
+        octaves = self._range[0] * 2.0 ** np.arange(-4.0, MAX_OCTAVES, 0.25)
+        return np.unique(np.concatenate([marks[:256], octaves]))
+
+    def _edges(self, cells: int, octaves: int) -> Array:
+        step = self._range[0] / cells
+        later = np.outer(step * 2.0 ** np.arange(1, octaves + 1), np.arange(cells // 2, cells) + 1)
+        return np.append(step * np.arange(cells + 1), later)
+
+    def _table(self, cells: int, reach: float) -> Table:
+        table = self._tables.get(cells)
+        if table is None or not (table.ended or table.edges[-1] > reach):
+            margin = 1e4 if cells <= _FEWEST_CELLS else 2.0
+            table = self._tables[cells] = self._build(cells, margin * reach)
+        return table
+
+    def curve(self, waiting: bool, curve: Curve, x: Array) -> Array:
+        """A curve of the wait or the workload. Each point takes the first mesh that suffices."""
+        if self._service._moment(1) == 0:
+            return np.full(x.shape, float(curve == "cdf"))
+        slope = curve == "pdf"
+        values = self._kink_term(x, waiting, slope)
+        todo, cells = np.arange(x.size), _FEWEST_CELLS
+        while todo.size:
+            points = x[todo]
+            coarse, fine = (self._table(n, points.max()) for n in (cells // 2, cells))
+            found = values[todo] + fine.read(points, waiting, slope)
+            cell, where = np.unique(
+                np.searchsorted(fine.edges[:-1], points, side="right") - 1, return_inverse=True
+            )
+            width = np.diff(fine.edges)[cell]
+            probes = fine.edges[cell, None] + width[:, None] * np.array(
+                [1e-9, 0.2, 0.5, 0.8, 1 - 1e-9]
+            )
+            error = np.abs(fine.read(probes, waiting, slope) - coarse.read(probes, waiting, slope))
+            size = np.maximum(np.abs(found), 1e-12 / (width[where] * cells if slope else 1.0))
+            if slope:  # a density can be near zero where the tail is not
+                tail = fine.read(points, waiting, False) + self._kink_term(points, waiting, False)
+                size = np.maximum(size, 1e-2 * tail / (points + self._service._moment(1)))
+            error = error.max(axis=1)[where] / size
+            rough = error > _TOLERANCE[slope]
+            cells *= 2
+            if rough.any() and cells > self._most_cells:
+                worst = np.nanargmax(error)
+                warn(
+                    f"the {curve} at {points[worst]:.6g} may be off by {error[worst]:.1g} of itself"
+                )
+                rough[:] = False
+            values[todo[~rough]] = found[~rough]
+            todo = todo[rough]
+        values[x > self._range[2]] = np.nan
+        if slope:
+            return values
+        atom = self._atoms[int(waiting)]
+        return np.where(x == 0, atom, np.maximum(1.0 - values, atom)) if curve == "cdf" else values

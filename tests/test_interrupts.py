@@ -1,0 +1,44 @@
+"""Ctrl-C arrives as KeyboardInterrupt, in a kernel and while one compiles."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import signal, fastq as fq
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+q = fq.Queue(fq.Poisson(0.9999), fq.Deterministic(1))
+{prepare}
+try:
+    signal.setitimer(signal.ITIMER_REAL, {delay})
+    q.departures.autocovariance(10**9)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_during_a_kernel():
+    script = SCRIPT.format(prepare="q.departures.autocovariance(5)", delay=0.5)
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=300) == b"interrupted\n"
+
+
+def test_while_one_kernel_waits_for_another_to_compile():
+    script = """
+import fastq as fq
+from fastq_kernels import _jit
+address = _jit._Link.address
+def interrupt(self):
+    _jit._Link.address = address
+    raise KeyboardInterrupt
+_jit._Link.address = interrupt
+try:
+    fq.MAP([[-1]], [[1]])
+except KeyboardInterrupt:
+    print("interrupted", fq.MAP([[-1]], [[1]]).rate)
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "0"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=300)
+    assert printed.split() == [b"interrupted", b"1.0"]
