@@ -19,6 +19,7 @@ from ._processes.markovian import MAP, MMPP, RAP, Poisson
 from ._processes.renewal import MarkovRenewal, Renewal
 from ._processes.superposition import superpose
 from ._queues.queue import Queue
+from ._rational.queue import RationalQueue
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "Poisson",
     "Process",
     "Queue",
+    "RationalQueue",
     "Renewal",
     "Status",
     "UnstableQueueError",

@@ -1,0 +1,1 @@
+"""Queues whose service time has a rational transform, or is given one."""
