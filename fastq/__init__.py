@@ -20,6 +20,7 @@ from ._processes.renewal import MarkovRenewal, Renewal
 from ._processes.superposition import superpose
 from ._queues.queue import Queue
 from ._queues.sizing import required_capacity
+from ._rational.queue import RationalQueue
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ __all__ = [
     "Poisson",
     "Process",
     "Queue",
+    "RationalQueue",
     "Renewal",
     "Status",
     "UnstableQueueError",
