@@ -15,9 +15,11 @@ from ._errors import (
     UnstableQueueError,
 )
 from ._processes.base import Process
+from ._processes.batches import BMAP
 from ._processes.markovian import MAP, MMPP, RAP, Poisson
 from ._processes.renewal import MarkovRenewal, Renewal
 from ._processes.superposition import superpose
+from ._queues.blocks import MG1Type
 from ._queues.queue import Queue
 from ._queues.sizing import required_capacity
 from ._rational.queue import RationalQueue
@@ -25,6 +27,7 @@ from ._rational.queue import RationalQueue
 __version__ = "0.1.0"
 
 __all__ = [
+    "BMAP",
     "MAP",
     "ME",
     "MMPP",
@@ -41,6 +44,7 @@ __all__ = [
     "Gamma",
     "Hyperexponential",
     "InvalidModelError",
+    "MG1Type",
     "MarkovRenewal",
     "Mixture",
     "ModelTooLargeError",

@@ -56,7 +56,7 @@ _CAUSES = {
     Status.UNSTABLE: "the load is 1 or more, so the queue is unstable",
     Status.NOT_CONVERGED: "the solver did not converge",
     Status.ILL_CONDITIONED: "the model's time scales lie too far apart for double precision",
-    Status.NOT_UNIQUE: "arrival and service phases cycle in step, so no steady state is unique",
+    Status.NOT_UNIQUE: "phases cycle in step or never meet, so no steady state is unique",
     Status.INVALID: "the parameters are not valid",
 }
 _ERRORS = {

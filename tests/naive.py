@@ -1,5 +1,7 @@
 """Slow and obvious versions of what the product computes."""
 
+import functools
+
 import mpmath
 import numpy as np
 from scipy import integrate, stats
@@ -73,3 +75,45 @@ def mg1_length_pmf(rate, law, top):
     for n in range(1, top + 1):
         pmf[n] = (pmf[0] * more[n - 1] + pmf[1:n] @ more[n - 1 : 0 : -1]) / (1 - more[0])
     return pmf
+
+
+def variances_by_u_vectors(A, B0, B, C0, x, last):
+    """Yeh and Chang's (16) to (26) as printed, on power series in s that end at s^2.
+
+    The blocks are E[T^j; step] for j = 0, 1, 2, and x is the list of stationary rows.
+    """
+    sign = np.array([1, -1, 0.5])
+    A, B = (
+        [np.einsum("j,jab->jab", sign, block) for block in np.swapaxes(X, 0, 1)] for X in (A, B)
+    )
+    B0, C0 = (np.einsum("j,jab->jab", sign, X) for X in (B0, C0))
+    A, B = A + [0 * A[0]] * last, [B0, *B] + [0 * B[0]] * last
+    A_all, B_all = sum(A), sum(B[1:])
+
+    def times(M, u):
+        return np.array([sum(M[i] @ u[j - i] for i in range(j + 1)) for j in range(3)])
+
+    def e(size):
+        return np.outer([1, 0, 0], np.ones(size))
+
+    m, k = C0.shape[1:]
+
+    @functools.cache
+    def U(q, r):
+        if r == 0:
+            return e(m if q else k)
+        busy = U(r + 1, r - 1)
+        if q > r:
+            return times(A_all, busy)
+        if q == 0:
+            rest = B_all - sum(B[1:r], 0 * B_all)
+            return sum(times(B[v], U(v, r - 1)) for v in range(r)) + times(rest, busy)
+        rest = A_all - sum(A[: r - q + 1])
+        steps = (times(C0 if q + v == 1 else A[v], U(q + v - 1, r - 1)) for v in range(r - q + 1))
+        return sum(steps) + times(rest, busy)
+
+    variances = []
+    for n in range(1, last + 1):
+        D = sum(U(i, n) @ x[i] for i in range(n + 1)) + U(n + 1, n) @ sum(x[n + 1 :])
+        variances.append(2 * D[2] - D[1] ** 2)
+    return np.array(variances)

@@ -36,8 +36,18 @@ class Mixture(Distribution):
     def __init__(self, probs: ArrayLike, parts: Sequence[Any]) -> None:
         if not isinstance(parts, Sequence | np.ndarray) or len(parts) == 0:
             raise InvalidModelError("parts must be a list of one or more distributions")
-        self._laws = tuple(as_distribution(part, f"parts[{i}]") for i, part in enumerate(parts))
-        self._probs = vector(probabilities(probs, "probs"), "probs", len(self._laws))
+        laws = [as_distribution(part, f"parts[{i}]") for i, part in enumerate(parts)]
+        self._take(vector(probabilities(probs, "probs"), "probs", len(laws)), laws)
+
+    @staticmethod
+    def _of(probs: Array, laws: Sequence[Distribution]) -> "Mixture":
+        """A mixture without checks, so that a model that failed may hold NaN."""
+        mixture = object.__new__(Mixture)
+        mixture._take(probs, laws)
+        return mixture
+
+    def _take(self, probs: Array, laws: Sequence[Distribution]) -> None:
+        self._probs, self._laws = probs, tuple(laws)
         shapes = {f"parts[{i}]": law.shape for i, law in enumerate(self._laws)}
         self._shape = joint_shape(probs=self._probs.shape[:-1], **shapes)
         self._markov = all(law._markov for law in self._laws)
@@ -61,10 +71,10 @@ class Mixture(Distribution):
         return sum(weighted(p[..., None] if points else p, figure(law)) for p, law in self._pairs())
 
     def _at(self, index: Index) -> Distribution:
-        return Mixture(pick(self._probs, 1, index), [law._model(index) for law in self._laws])
+        return Mixture._of(pick(self._probs, 1, index), [law._model(index) for law in self._laws])
 
     def _scaled(self, factor: Array) -> Distribution:
-        return Mixture(self._probs, [law._scaled(factor) for law in self._laws])
+        return Mixture._of(self._probs, [law._scaled(factor) for law in self._laws])
 
     def _moment(self, k: int) -> Array:
         return np.asarray(self._mix(lambda law: law._moment(k)))

@@ -154,11 +154,12 @@ def moment(law: "Distribution", order: int, centre: float = 0.0) -> float:
     nodes, weights = np.append(nodes, law._panels.edges[-1]), np.append(weights, beyond)
     with np.errstate(over="ignore"):
         terms = (weights ** (1.0 / order) * (nodes - centre)) ** order
-    if error == np.inf or (error and terms[-1] * error > 1e-10 * terms.sum()):
+        total = float(terms.sum())
+    if error == np.inf or (error and terms[-1] * error > 1e-10 * total):
         raise ConvergenceError(
             f"moment {order} of this law lies where its density is too small for double precision"
         )
-    return float(terms.sum())
+    return total
 
 
 def transform(law: "Distribution", function: Any, points: NDArray[Any]) -> NDArray[Any]:

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq_kernels import status as codes
-from fastq_kernels import tiles
 from fastq_kernels.arrivals import invert_intervals, prepare, prepare_modulated
-from fastq_kernels.exponential import expm, gamma_transforms
+from fastq_kernels.exponential import expm
 
 from .._arrays import (
     REPAIR_LIMIT,
@@ -21,7 +20,6 @@ from .._arrays import (
     joint_shape,
     lazy,
     pick,
-    pointwise,
     positive,
     real,
     require,
@@ -44,6 +42,7 @@ from .._distributions.phase import (
 )
 from .._errors import InvalidModelError, warn
 from .chain import ChainProcess
+from .counting import dispersion_of_counts
 
 
 def _refuse(name: str, D0: Array, D1: Array, status: Any, markov: bool) -> NoReturn:
@@ -156,6 +155,16 @@ class RAP(ChainProcess):
             return self
         return from_matrices(pick(self._D0, 2, index), pick(self._D1, 2, index), self._markov)
 
+    @property
+    def _events(self) -> Array:
+        """The rates of all events, whatever their size."""
+        return self._D1
+
+    @property
+    def _jumps(self) -> Array:
+        """The stack of the rates of events of size 1, 2, ..."""
+        return self._D1[..., None, :, :]
+
     def _mean_rate(self) -> Array:
         return np.asarray(self._rate)
 
@@ -166,18 +175,7 @@ class RAP(ChainProcess):
 
     def idc(self, t: ArrayLike) -> Result:
         """The index of dispersion for counts: variance over mean of the events in a time t."""
-        times = real(t, "t")
-        require(times >= 0, "t", times, "0 or more")
-
-        def index(flat: Array) -> Array:
-            operands = [(self._D0, 2), (self._D1, 2), (self._pi, 2)]
-            finite = np.where((flat > 0) & (flat < np.inf), flat, 0.0)
-            values = run(_idc_tile, self._shape, operands, finite, order=self._order)[0]
-            if flat.max() == np.inf:
-                values = np.where(flat == np.inf, self._limiting_idi()[..., None], values)
-            return np.where(flat == 0, 1.0, values)
-
-        return pointwise(index, self._shape, times)
+        return dispersion_of_counts(self, t)
 
     def with_rate(self, r: ArrayLike) -> "RAP":
         """The same process in another unit of time, so that its rate is r."""
@@ -209,19 +207,6 @@ class RAP(ChainProcess):
             return draw(start, pick(self._D0, 2, index), pick(self._D1, 2, index), count, random)
 
         return np.asarray(each(one, self._shape, np.broadcast_to(0.0, count)))
-
-
-def _idc_tile(D0: Array, D1: Array, pi: Array, times: Array) -> Array:
-    """1 + 2 pi D1 F[2] (D1 e - rate e) / (rate t), with the eigenvalue 0 of D moved away."""
-    after, rates = tiles.mul(pi, D1), tiles.row_sums(D1)
-    rate = after.sum(axis=(0, 1))
-    D = D0 + D1
-    tiles.rebuild_diagonal(D)
-    D -= pi * np.maximum(tiles.norm(D), 1e-9 * rate)
-    zero = np.zeros_like(rate)
-    integrals = (gamma_transforms(D, zero + t, zero, 2, 0)[2] / t for t in times)
-    sums = [tiles.mul(tiles.mul(after - rate * pi, F), rates - rate)[0, 0] for F in integrals]
-    return np.asarray(1.0 + 2.0 * np.array(sums) / rate)
 
 
 def _invert_intervals(

@@ -1,7 +1,7 @@
 """Renewal and Markov renewal processes."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._arrays import (
     Array,
     Index,
     Result,
+    Shape,
     check_entries,
     check_states,
     generator,
@@ -29,10 +30,11 @@ from .._arrays import (
 from .._batch import each, run
 from .._distributions.base import Distribution
 from .._distributions.frozen import as_distribution
-from .._distributions.mixture import Mixture, weighted
+from .._distributions.mixture import Mixture
 from .._distributions.phase import exit_rates
 from .._errors import InvalidModelError
 from .base import Process
+from .batches import BMAP
 from .chain import ChainProcess
 from .markovian import RAP, from_matrices
 
@@ -132,7 +134,7 @@ class MarkovRenewal(_OfLaws, ChainProcess):
 
     def __init__(self, P: ArrayLike, distributions: Sequence[Any]) -> None:
         self._P = probabilities(square(P, "P"), "P")
-        order = self._P.shape[-1]
+        self._order = order = self._P.shape[-1]
         # Each branch is a state, the law of a step from it, and the states that the step may enter.
         self._branches: list[tuple[int, Distribution, Array]] = []
         for i, row in enumerate(_entries(distributions, order, "distributions")):
@@ -171,10 +173,24 @@ class MarkovRenewal(_OfLaws, ChainProcess):
     def with_rate(self, r: ArrayLike) -> "MarkovRenewal":
         """The same process in another unit of time, so that its rate is r."""
         factor = self._stretch(r)
+        return self._with(self._P, self._pi, lambda law: law._scaled(factor), factor.shape)
+
+    def _at(self, index: Index) -> "MarkovRenewal":
+        P, pi = pick(self._P, 2, index), pick(self._pi, 1, index)
+        return self._with(P, pi, lambda law: law._model(index), ())
+
+    def _with(
+        self, P: Array, pi: Array, change: Callable[[Distribution], Distribution], shape: Shape
+    ) -> "MarkovRenewal":
         process = object.__new__(MarkovRenewal)
-        process._P, process._pi, process._shape = self._P, self._pi, factor.shape
-        process._branches = [(i, law._scaled(factor), to) for i, law, to in self._branches]
+        process._P, process._pi, process._shape, process._order = P, pi, shape, self._order
+        process._branches = [(i, change(law), to) for i, law, to in self._branches]
         return process
+
+    def _steps(self) -> list[tuple[Distribution, Array]]:
+        """Each law, with the matrix of the probabilities of the steps that follow it."""
+        rows = np.eye(self._order)[..., None]
+        return [(law, self._P * rows[i] * to) for i, law, to in self._branches]
 
     def sample(self, n: int, rng: Any = None) -> Array:
         """n successive intervals in the steady state. `rng` is a seed or a numpy Generator."""
@@ -194,10 +210,8 @@ class MarkovRenewal(_OfLaws, ChainProcess):
         return np.asarray(each(one, self._shape, np.broadcast_to(0.0, count)))
 
     def _embedded(self) -> tuple[Array, Array, Array]:
-        timed = np.zeros(self._shape + self._P.shape[-2:])
-        for i, law, to in self._branches:
-            timed[..., i, :] += weighted(self._P[..., i, :] * to, law._moment(1)[..., None])
-        return self._pi, self._P, timed
+        timed = sum(steps * law._moment(1)[..., None, None] for law, steps in self._steps())
+        return self._pi, self._P, np.asarray(timed)
 
     def _expand(self) -> RAP:
         """A phase is a branch, chosen as the step begins, and a phase of that branch's law."""
@@ -231,6 +245,8 @@ def matrix_form(value: Any, name: str) -> RAP:
         return value
     if isinstance(value, _OfLaws):
         return value._expanded
+    if isinstance(value, BMAP):
+        return value._singly(name)
     if isinstance(value, Process):
         raise InvalidModelError(f"{name} is {value!r}, which has no finite matrices D0 and D1")
     if not (isinstance(value, Distribution) or hasattr(value, "dist")):

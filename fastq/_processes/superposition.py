@@ -1,7 +1,7 @@
 """The merged stream of independent sources."""
 
 import math
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,22 @@ from fastq_kernels import tiles
 from .._arrays import Array, check_states, joint_shape
 from .._batch import run
 from .._errors import InvalidModelError
+from .batches import BMAP
 from .markovian import RAP, from_matrices
 from .renewal import matrix_form
 
 
-def _lumped(source: RAP, copies: int) -> tuple[Array, Array]:
-    """D0 and D1 of identical sources, whose state is how many of them are in each phase."""
-    order = source.states
+def _stack(source: RAP | BMAP) -> Array:
+    """D0, D1, ... along the last axis but two."""
+    jumps = np.broadcast_to(source._jumps, source.shape + source._jumps.shape[-3:])
+    return np.concatenate([source.D0[..., None, :, :], jumps], axis=-3)
+
+
+def _lumped(source: RAP | BMAP, copies: int) -> Array:
+    """The `_stack` of identical sources, whose state is how many of them are in each phase."""
+    order, stack = source.states, _stack(source)
     if copies == 1 or order == 1:
-        return copies * source._D0, copies * source._D1
+        return copies * stack
     phases = np.array(list(combinations_with_replacement(range(order), copies)))
     position = {tuple(row): n for n, row in enumerate(phases.tolist())}
     moves = [
@@ -29,32 +36,36 @@ def _lumped(source: RAP, copies: int) -> tuple[Array, Array]:
         for j in range(order)
     ]
     start, end, i, j, sources = np.array(moves).T
-    matrices = np.zeros((2, *source.shape, len(phases), len(phases)))
+    matrices = np.zeros((*stack.shape[:-2], len(phases), len(phases)))
     places: Any = ..., start, end
-    np.add.at(matrices, places, sources * np.stack([source.D0, source.D1])[..., i, j])
-    return matrices[0], matrices[1]
+    np.add.at(matrices, places, sources * stack[..., i, j])
+    return matrices
 
 
-def _kron_sums(A0: Array, A1: Array, B0: Array, B1: Array) -> tuple[Array, Array]:
-    return tiles.kron_sum(A0, B0), tiles.kron_sum(A1, B1)
+def _kron_sums(first: Array, second: Array) -> Array:
+    pairs = zip_longest(first, second)
+    return np.array([
+        tiles.kron_sum(0 * first[0] if A is None else A, 0 * second[0] if B is None else B)
+        for A, B in pairs
+    ])  # fmt: skip
 
 
-def superpose(*processes: Any) -> RAP:
-    """The process of all the events of independent sources: a MAP, or a RAP if any source is one.
+def superpose(*processes: Any) -> Any:
+    """The process of all the events of independent sources: a MAP, RAP or BMAP, as they are.
 
     Sources with equal matrices are lumped, so k copies of n states need binomial(k + n - 1, k).
     A distribution means its renewal process.
     """
     if not processes:
         raise InvalidModelError("superpose needs at least one process")
-    sources: list[RAP] = []
+    sources: list[RAP | BMAP] = []
     copies: list[int] = []
     for n, given in enumerate(processes):
-        source = matrix_form(given, f"processes[{n}]")
+        source = given if isinstance(given, BMAP) else matrix_form(given, f"processes[{n}]")
         # A superposition brings its own sources, so that they lump with the others.
         for part, count in getattr(source, "_sources", [(source, 1)]):
             for k, known in enumerate(sources):
-                if np.array_equal(known.D0, part.D0) and np.array_equal(known.D1, part.D1):
+                if np.array_equal(_stack(known), _stack(part)):
                     copies[k] += count
                     break
             else:
@@ -64,10 +75,13 @@ def superpose(*processes: Any) -> RAP:
     shape = joint_shape(**{f"source {n}": source.shape for n, source in enumerate(sources)})
     states = math.prod(math.comb(k + source.states - 1, k) for source, k in groups)
     check_states(states, shape, "the superposition")
-    D0, D1 = _lumped(*groups[0])
+    stack = _lumped(*groups[0])
     for group in groups[1:]:
-        operands = [(matrix, 2) for matrix in (D0, D1, *_lumped(*group))]
-        D0, D1 = run(_kron_sums, shape, operands, order=states)
-    merged = from_matrices(D0, D1, all(source._markov for source in sources))
+        stack = run(_kron_sums, shape, [(stack, 3), (_lumped(*group), 3)], order=states)[0]
+    matrices = [np.ascontiguousarray(D) for D in np.moveaxis(stack, -3, 0)]
+    markov = all(source._markov for source in sources)
+    merged = (
+        BMAP(*matrices) if len(matrices) > 2 else from_matrices(matrices[0], matrices[1], markov)
+    )
     vars(merged)["_sources"] = groups
     return merged

@@ -1,7 +1,7 @@
 """The blocks A[k] of MAP/G/1, the law of the arrivals during one service."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,17 +15,18 @@ from .._arrays import Array
 from .._distributions.base import Distribution
 from .._distributions.encoding import Encoded, Request
 from .._errors import ModelTooLargeError
+from .._processes.batches import BMAP
 from .._processes.markovian import RAP
 from .embedded import MAX_WORK
 
 MAX_EVENTS = 2**22
 
 
-def event_rate(arrivals: RAP, *others: Array) -> Array:
+def event_rate(arrivals: RAP | BMAP, *others: Array) -> Array:
     """A rate theta at which powers of I + A / theta stay bounded, for D0, D0 + D1 and `others`."""
     theta = -np.diagonal(arrivals._D0, axis1=-2, axis2=-1).min(axis=-1)
     if not arrivals._markov:
-        for A in (arrivals._D0, arrivals._D0 + arrivals._D1, *others):
+        for A in (arrivals._D0, arrivals._D0 + arrivals._events, *others):
             roots = np.linalg.eigvals(np.nan_to_num(A))
             decay = np.maximum(-roots.real, 1e-3 * np.abs(roots) + 1e-300)
             theta = np.maximum(theta, (np.abs(roots) ** 2 / decay).max(axis=-1))
@@ -56,39 +57,39 @@ def timed_weights(weights: Array, theta: Array) -> Array:
 
 
 def count_blocks(
-    D0: Array, D1: Array, Q: Array, theta: Array, weights: list[Array], count: int, floor: float
+    D0: Array, jumps: Array, Q: Array, theta: Array, weights: list[Array], count: int, floor: float
 ) -> Array:
     """`arrival_blocks` for a tile, with `count` cut to what can occur."""
-    count = min(count, len(weights[0]))
+    count = min(count, len(weights[0]) * len(jumps))
     if count * len(weights[0]) * len(D0) ** 3 > 20 * MAX_WORK:
         raise ModelTooLargeError(
             f"up to {count:,} arrivals among {len(weights[0]):,} phase changes in one service "
             "are past the limit on work. Ask for a smaller length or lag."
         )
     P0, PQ = uniformized(D0, theta), uniformized(Q, theta)
-    return arrival_blocks(P0, D1 / theta, PQ, np.array(weights), count, floor)
+    return arrival_blocks(P0, jumps / theta, PQ, np.array(weights), count, floor)
 
 
 def with_enough_events(
-    compute: Callable[[Encoded, int], list[Any]],
-    service: Distribution,
+    compute: Callable[[list[Encoded], int], list[Any]],
+    laws: Sequence[Distribution],
     theta: Array,
     floor: float,
     scale: Array | float,
     least: Array,
 ) -> list[Any]:
-    """The results of compute(encoded service, terms), less the last, for enough terms.
+    """The results of compute(encoded laws, terms), less the last, for enough terms.
 
     The last result is the probability of more events than that. It must be `floor` or less, or
     else, as with a heavy tail, the first result must have settled to within 1e-11 of `scale`,
     over more than `least` events: those that bring the most arrivals that matter.
     """
     with np.errstate(invalid="ignore"):
-        events = np.where(theta == theta, theta * service._moment(1), 0.0).max(initial=0.0)
+        events = max(np.nanmax(theta * law._moment(1), initial=0.0) for law in laws)
     terms, earlier = int(min(max(64, -0.3 * math.log(floor)) + 2 * events, 2 * MAX_EVENTS)), None
     while terms <= MAX_EVENTS:
         request = Request(float(np.nanmax(theta, initial=1e-300)), events=terms)
-        *values, rest = compute(service._encoded(request), terms)
+        *values, rest = compute([law._encoded(request) for law in laws], terms)
         if not (np.abs(rest) > floor).any():
             return values
         if earlier is not None and not (rest > 1e-3).any():

@@ -39,29 +39,59 @@ def trimmed(sequence: Array, least: int = 1, floor: float = 0.0) -> Array:
     return sequence[: max(least, kept[-1] + 1 if kept.size else 0)]
 
 
-def steps_with_idling(
-    blocks: tuple[Array, Array], sums: tuple[Array, Array], idle: Array, start: Array, mean: Array
-) -> tuple[Step, Step]:
-    """The plain and the timed step of a queue that, once empty, waits for one arrival.
+def idle_period(D0: Array, jumps: Array, order: int, markov: bool) -> tuple[Array, Array]:
+    """The time in each phase until a batch arrives, and the stack of that batch's size and phase.
 
-    `blocks` are the stacks of A[k] and of the same weighted by the service time, and `sums` their
-    sums. `idle` is the time in each phase of an idle period, and `start` the phase at its end.
+    Where `order` exceeds that of the arrivals, the rest of the phase stays as it is.
     """
-    order = len(start)
+    resting = tiles.identity(order // len(D0), D0.shape[-1])
+    idle = occupation(D0, tiles.row_sums(jumps.sum(axis=0)), markov)
+    wake = [tiles.kron(tiles.mul(idle, D), resting) for D in jumps]
+    return tiles.kron(idle, resting), np.array(wake)
+
+
+def after_waking(wake: Array, band: Array) -> Array:
+    """The band of a service that starts with the batch that ends an idle period."""
+    sizes, order, _, lanes = wake.shape
+    out = np.zeros((order, band.shape[1] + (sizes - 1) * order, lanes))
+    for size, part in enumerate(wake):
+        tiles.add_block(out, 0, size * order, 1.0, tiles.mul(part, band))
+    return out
+
+
+def idling_chain(
+    arrivals: tuple[Array, Array],
+    blocks: tuple[Array, Array],
+    sums: tuple[Array, Array],
+    stationary: Measure,
+    mean: Array,
+    markov: bool,
+) -> Embedded:
+    """The chain of a queue that, once empty, waits for the next arrival.
+
+    `arrivals` are D0 and the stack D1, D2, ... `blocks` are the stacks of A[k] and of the same
+    weighted by the service time, `sums` are their sums, and `mean` is that of the interval.
+    """
+    order = len(sums[0])
+    idle, wake = idle_period(*arrivals, order, markov)
+    lead = np.array([tiles.mul(idle, part) - mean * part for part in wake])
     A, timed = as_band(blocks[0]), as_band(blocks[1])
-    lead = tiles.mul(idle, start) - mean * start
+    start = wake.sum(axis=0)
 
     def step(band: Array, total: Array, first: Array, first_total: Array) -> Step:
         B0 = first[:, :order].copy()
         return B0, first[:, order:].copy(), first_total - B0, band[:, :order].copy(), band, total
 
-    plain = step(A, sums[0], tiles.mul(start, A), tiles.mul(start, sums[0]))
-    return plain, step(
+    centred = step(
         timed - mean * A,
         sums[1] - mean * sums[0],
-        tiles.mul(lead, A) + tiles.mul(start, timed),
-        tiles.mul(lead, sums[0]) + tiles.mul(start, sums[1]),
+        after_waking(lead, A) + after_waking(wake, timed),
+        tiles.mul(lead.sum(axis=0), sums[0]) + tiles.mul(start, sums[1]),
     )
+    plain = step(A, sums[0], after_waking(wake, A), tiles.mul(start, sums[0]))
+    service = tiles.row_sums(sums[1])
+    means = tiles.row_sums(idle) + tiles.mul(start, service), np.zeros_like(service), service
+    return Embedded(stationary, plain, centred, means)
 
 
 def _size(measure: Measure) -> Array:
@@ -125,29 +155,34 @@ def total_covariance(chain: Embedded) -> Array:
     """
     chain = _shortened(chain, chain.top)
     empty, levels, _ = chain.stationary
-    count, order = len(levels), empty.shape[1]
-    x = np.concatenate([empty, levels]).ravel()
-    first = np.concatenate(advance(chain.stationary, chain.timed, count, count)[:2]).ravel()
-    B0, B, _, _, A, _ = (part[..., 0] for part in chain.step)
-    bands = (
-        (np.zeros(1, int), np.hstack([B0, B])),
-        (np.arange(1, count + 1), A),
-    )
+    count, boundary, order = len(levels), empty.shape[1], levels.shape[1]
+    x = np.append(empty, levels)
+    first = np.append(*advance(chain.stationary, chain.timed, count, count)[:2])
+    B0, B, _, C0, A, _ = (part[..., 0] for part in chain.step)
+    offsets = np.append(0, boundary + order * np.arange(count))  # of each level
+    every = np.arange(1, count + 1)
     P = scipy.sparse.csr_array((x.size, x.size))
-    for sources, band in bands:
+    # Each band, its width of a block, the levels that it leaves and those that its first enters.
+    for band, width, sources, lowest in (
+        (B0, boundary, 0 * offsets[:1], 0 * offsets[:1]),
+        (B, order, 0 * offsets[:1], 0 * offsets[:1] + 1),
+        (C0, boundary, every[:1], 0 * every[:1]),
+        (A[:, :order], order, every[1:], every[:-1]),
+        (A[:, order:], order, every, every),
+    ):
         i, column = np.nonzero(np.abs(band) > _NEGLIGIBLE)
         check_entries((8 * len(sources), i.size), "the chain for the limiting IDI")
-        targets = np.minimum(np.maximum(sources - 1, 0)[:, None] + column // order, count)
-        rows, columns = sources[:, None] * order + i, targets * order + column % order
-        entries = np.tile(band[i, column], len(sources)), (rows.ravel(), columns.ravel())
-        P = P + scipy.sparse.csr_array(entries, P.shape)
+        targets = offsets[np.minimum(lowest[:, None] + column // width, count)] + column % width
+        places = (offsets[sources, None] + i).ravel(), targets.ravel()
+        P = P + scipy.sparse.csr_array((np.tile(band[i, column], len(sources)), places), P.shape)
     P = P - scipy.sparse.diags_array(P.diagonal())
     # Mass at the likeliest state pins the free multiple of x, which is then taken out.
     diagonal = P.sum(axis=1) + (np.arange(x.size) == x.argmax())
     M = scipy.sparse.linalg.spsolve((scipy.sparse.diags_array(diagonal) - P).T.tocsc(), first)
-    M = (M - M.sum() * x).reshape(-1, order)
-    b, _, a = (part[:, 0, 0] for part in chain.means)
-    return np.array([M[0] @ b + M[1:].sum(axis=0) @ a])
+    M = M - M.sum() * x
+    busy = M[boundary:].reshape(-1, order)
+    b, excess, a = (part[:, 0, 0] for part in chain.means)
+    return np.array([M[:boundary] @ b + busy[:1].sum(axis=0) @ excess + busy.sum(axis=0) @ a])
 
 
 def with_enough_levels(compute: Callable[[int], list[Any]], wanted: float, floor: float) -> Array:
@@ -173,43 +208,16 @@ def lagged(compute: Callable[[int], list[Any]], lags: Array) -> Array:
     return with_enough_levels(compute, lags.max() + 1, _NEGLIGIBLE)
 
 
-def with_independent_service(
-    D0: Array,
-    D1: Array,
-    blocks: tuple[Array, Array],
-    empty: Array,
-    levels: Array,
-    mean: Array,
-    markov: bool,
-) -> Embedded:
-    """The chain of MAP/G/1, from the blocks of `steps_with_idling` and the stationary rows.
-
-    Service times are independent of the past, so only the mean idle time carries covariance, and
-    the phase of a busy queue need not be followed.
-    """
-    idle = occupation(D0, tiles.row_sums(D1), markov)
-    unused, idling = np.zeros_like(idle), tiles.row_sums(idle)
-    steps = steps_with_idling(blocks, (unused, unused), idle, tiles.mul(idle, D1), mean)
-    means = idling, np.zeros_like(idling), np.zeros_like(idling)
-    return Embedded((empty, levels, np.zeros_like(empty)), *steps, means)
-
-
 def with_correlated_service(
     matrices: Sequence[Array], stationary: Measure, mean: Array, count: int, markov: bool
 ) -> Embedded:
     """The chain of MAP/MAP/1, from D0, D1, S0 and S1. Block `count` takes all later ones too."""
-    D0, D1, S0, _ = matrices
     up, local, down = qbd.qbd_blocks(*matrices)
     serving = occupation(local + up, tiles.row_sums(down), markov)
     total = tiles.mul(serving, down)
     sums = total, tiles.mul(serving, total)
-    idle = occupation(D0, tiles.row_sums(D1), markov)
-    idle = tiles.kron(idle, tiles.identity(len(S0), mean.size))
-    start = tiles.mul(idle, up)
     blocks = qbd.service_blocks(up, local, down, count + 1, markov)
     for stack, whole in zip(blocks, sums, strict=True):
         if len(stack) > count:
             stack[-1] = whole - stack[:-1].sum(axis=0)
-    service = tiles.row_sums(serving)
-    means = tiles.row_sums(idle) + tiles.mul(start, service), np.zeros_like(service), service
-    return Embedded(stationary, *steps_with_idling(blocks, sums, idle, start, mean), means)
+    return idling_chain((matrices[0], matrices[1][None]), blocks, sums, stationary, mean, markov)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastq_kernels import tiles
+from fastq_kernels.levels import renew
+
 from .._arrays import Array, Index, Shape, check_entries, lazy, pick
 from .._batch import Operand
-from .._processes.markovian import RAP
-from .embedded import Embedded, chain_covariances, total_covariance
+from .embedded import Embedded, chain_covariances, total_covariance, trimmed
 from .solution import LengthCurve, Solution
 
 MAX_CAPACITY = 2**24
@@ -21,10 +23,19 @@ _KEPT_ENTRIES = 2**24  # of stationary rows; a larger batch finds them anew for 
 Figure = Callable[..., tuple[Array, ...]]
 
 
-def binomials(n: Array, top: int) -> Array:
-    """binomial(n, j) for j = 0 to `top`, along a new first axis."""
-    factors = (n - np.arange(top)[:, None]) / np.arange(1.0, top + 1)[:, None]
-    return np.vstack([np.ones(n.size), np.cumprod(factors, axis=0)])
+def stock_moment(stock: Array, series: Array) -> Array:
+    """E[X^k] / k! of a time that is a first part and then a random number of services.
+
+    stock[n, j] is the row E[first^j / j!; n services follow, their first state], and series[j] is
+    the matrix E[S^j / j!; next state] of one service, for j = 0 to k. This is Horner's rule.
+    """
+    terms, order, _, lanes = series.shape
+    band = np.zeros((terms, order, terms, order, lanes))
+    for j, term in enumerate(series):
+        band[np.arange(terms - j), :, np.arange(j, terms)] = term
+    forcing = trimmed(stock, 1, 0.0)[::-1].reshape(-1, terms * order, lanes).copy()
+    eye = tiles.identity(terms * order, lanes)
+    return np.asarray(renew(forcing, band.reshape(eye.shape), eye)[-1, -order:].sum(axis=0))
 
 
 def _length_curve(queue: Any, n: Array, curve: LengthCurve) -> tuple[Array]:
@@ -47,14 +58,18 @@ class FiniteBuffer(Solution):
     """
 
     def __init__(
-        self, arrivals: RAP, service: Any, load: Array, capacity: Array, shape: Shape, refused: Any
+        self, arrivals: Any, service: Any, load: Array, capacity: Array, shape: Shape, refused: Any
     ) -> None:
         self.arrivals, self.service, self.load, self.capacity = arrivals, service, load, capacity
         self.shape, self.refused = shape, refused
-        self._order = arrivals._order * (service._order if isinstance(service, RAP) else 1)
+        self._order = arrivals._order * getattr(service, "_order", 1)
         most = int(capacity.max(initial=1.0))
         check_entries((most, self._order, self._order), "the elimination for this capacity")
-        self._keep = capacity.size == 1 and np.prod(shape) * most * self._order <= _KEPT_ENTRIES
+
+    @lazy
+    def _keep(self) -> bool:
+        entries = np.prod(self.shape) * self.capacity.max(initial=1.0) * self._order
+        return bool(self.capacity.size == 1 and entries <= _KEPT_ENTRIES)
 
     @abstractmethod
     def _apply(
@@ -121,7 +136,8 @@ class FiniteBuffer(Solution):
     def length_binomials(self, k: int) -> Array:
         def figure(queue: Any) -> tuple[Array]:
             pmf = queue.lengths()
-            return (binomials(np.arange(len(pmf), dtype=float), k)[1:] @ pmf,)
+            factors = (np.arange(len(pmf)) - np.arange(k)[:, None]) / np.arange(1, k + 1)[:, None]
+            return (np.cumprod(factors, axis=0) @ pmf,)
 
         return np.asarray(self._figure(figure)[0])
 

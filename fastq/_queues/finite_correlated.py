@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from fastq_kernels import qbd, tiles
 from fastq_kernels.elimination import occupation
 from fastq_kernels.finite import drain, finite_stationary
-from fastq_kernels.levels import renew
 
 from .._arrays import Array, Shape, check_states, lazy
 from .._batch import Operand, run
@@ -20,7 +19,7 @@ from .._processes.markovian import RAP
 from .correlated import MAX_PHASES, departure_law
 from .counts import event_rate
 from .embedded import MAX_WORK, Embedded, trimmed, with_correlated_service
-from .finite import Figure, FiniteBuffer
+from .finite import Figure, FiniteBuffer, stock_moment
 from .solution import Kind
 
 _NEGLIGIBLE = 1e-40
@@ -67,21 +66,13 @@ class _Tile:
         return np.concatenate([0 * rows[:1], rows]) if kind == "sojourn" else rows
 
     def moment(self, kind: Kind, k: int) -> tuple[Array]:
-        """E[X^k] / k!, by Horner's rule on the power series of one service's transform."""
+        """E[X^k] / k!."""
         _, _, S0, S1 = self.matrices
-        order, _, lanes = S0.shape
-        time = occupation(S0, tiles.row_sums(S1), self.markov)
-        series, term = np.zeros((k + 1, order, k + 1, order, lanes)), S1
-        for j in range(k + 1):
-            term = tiles.mul(time, term)
-            series[np.arange(k + 1 - j), :, np.arange(j, k + 1)] = term
-        stock = trimmed(self.stock(kind), 1, _NEGLIGIBLE**2)
-        forcing = np.zeros((len(stock), (k + 1) * order, lanes))
-        forcing[:, :order] = stock[::-1]
-        band = series.reshape((k + 1) * order, -1, lanes)
-        return (
-            renew(forcing, band, tiles.identity(len(band), lanes))[-1, k * order :].sum(axis=0),
-        )
+        time, series = occupation(S0, tiles.row_sums(S1), self.markov), [S1]
+        for _ in range(k + 1):
+            series.append(tiles.mul(time, series[-1]))
+        stock = self.stock(kind)[:, None] * np.eye(1, k + 1)[..., None, None]
+        return (stock_moment(stock, np.array(series[1:])),)
 
 
 def _drained(stock: Array, service: RAP) -> tuple[float, Array]:

@@ -1,8 +1,8 @@
-"""The law of the workload and of the wait in one MAP/G/1/K queue, for any service law.
+"""The laws of the times in one finite queue, for any service laws.
 
-With n in the system, the work is the rest of one service and then n - 1 whole ones. The row
-X[n](x) of the time spent with n present, in each phase and with more than x of the service left,
-obeys -X[n]' = X[n] D0 + X[n - 1] D1 + P(S > x) starts[n]. Whole services join by Horner's rule.
+A time is the rest of one service and then a number of whole ones. The row X[n](x) of the time spent
+with n present, in each phase and with more than x of the service left, obeys
+-X[n]' = X[n] D0 + sum of X[n - k] D[k] + P(S > x) starts[n]. Whole services join by Horner's rule.
 """
 
 from typing import Any
@@ -14,6 +14,7 @@ from .._arrays import Array, check_entries
 from .._distributions.base import Distribution
 from .._distributions.quadrature import GAUSS_NODES, GAUSS_WEIGHTS, cell_moments
 from .._errors import ModelTooLargeError
+from .._processes.batches import BMAP
 from .._processes.markovian import RAP
 from .mesh import (
     BASIS,
@@ -42,100 +43,145 @@ def _convolution(masses: Array, atom: float) -> Array:
     return np.asarray(blocks[lags].transpose(0, 2, 1, 3).reshape(cells * BASIS, -1))
 
 
+def _extended(old: Array, factor: float, fresh: Array) -> Array:
+    """The next mesh along axis 1: the old cells merged, and then the fresh ones or zeros."""
+    coarse = factor * np.swapaxes(merged(np.swapaxes(old, 0, 1)), 0, 1)
+    return np.concatenate([coarse, fresh if fresh.size else 0 * coarse], axis=1)
+
+
 class FiniteTails(MeshTails):
-    """The tails of one queue with a finite buffer."""
+    """The tails of one queue with a finite buffer. The columns are the first of `KINDS`."""
 
     def __init__(
-        self, arrivals: RAP, service: Distribution, pmf: Array, starts: Array, x: Array, rate: float
+        self,
+        arrivals: RAP | BMAP,
+        service: Distribution,
+        steps: list[tuple[Distribution, Array]],
+        rate: float,
+        figures: list[Array],
     ) -> None:
+        """`figures` are the `lengths`, `starts` and `idle_stock` of the queue's tile."""
+        pmf, starts, self._idle = figures
+        self._laws, self._steps = [law for law, _ in steps], np.array([part for _, part in steps])
+        states = self._steps.shape[-1]
+        self._starts = starts.reshape(len(starts), -1, states) @ self._steps.sum(axis=-1).T
         low, high = service._support()
-        self._constant, self._capacity = bool(low == high), len(pmf) - 1
+        self._constant = bool(low == high) and states == 1
+        self._columns, self._capacity = 2 if states == 1 else 3, len(pmf) - 1
+        self._D0, self._jumps, self._rate = arrivals._D0, arrivals._jumps, rate
         used = np.flatnonzero(np.abs(pmf[1:]) > 1e-6 * END)
-        self._first, self._last = int(used[0]) if self._constant else 0, int(used[-1]) + 1
+        self._first = int(used[0]) if self._constant and len(self._jumps) == 1 else 0
+        self._last = min(int(used[-1]) + 1 + len(self._jumps), self._capacity)
         if self._last - self._first > _MAX_LEVELS:
             raise ModelTooLargeError(
                 f"the laws of times need {self._last - self._first:,} queue lengths, and the limit "
                 f"is {_MAX_LEVELS:,}. Moments have no such limit."
             )
-        theta, atoms = float(np.abs(arrivals._D0).max()), np.array([pmf[0], x[0].sum()])
+        theta, atoms = float(np.abs(arrivals._D0).max()), np.array([pmf[0], self._idle[0].sum(), 0])
         super().__init__(service, theta, atoms, 4096 if self._constant else 512)
-        self._D0, self._D1, self._starts, self._rate = arrivals._D0, arrivals._D1, starts, rate
 
     def _residuals(self, edges: Array) -> tuple[Array, Array, Array]:
-        """Moments of S; coefficients of P(S > x); and of P(n + 1 present, more than x left).
+        """For each law its moments and the coefficients of P(S > x), and then the residuals.
 
-        The last are (levels, cells, 2, basis), at a random time and as an admitted customer finds.
+        residuals[n], of shape (cells, columns, next state, basis), is the chance that the time is
+        more than x of a service and then n whole ones.
         """
-        widths = np.diff(edges)
-        check_entries((self._last - self._first, widths.size, 2 * BASIS), "the table of the tails")
-        nodes, weights = self._service._quadrature(edges, 1)
-        masses, beyond = cell_moments(nodes, weights, edges, KERNEL_BASIS), nodes > edges[-1]
-        survival = from_the_right(masses, weights[beyond].sum())[:, :BASIS]
-        sweep = Sweep(self._D0.T, widths, BASIS)
-        columns = np.stack([np.full(len(self._D1), self._rate), self._D1.sum(axis=1)], axis=1)
-        out = np.zeros((self._last - self._first, widths.size, 2, BASIS))
-        X = np.zeros((widths.size, BASIS, len(self._D1)))
+        widths, levels = np.diff(edges), self._last - self._first
+        shape = levels + 1, widths.size, self._columns, self._steps.shape[-1], BASIS
+        check_entries(shape, "the table of the tails")
+        masses, tails, excess = [], [], []
+        for law in self._laws:
+            nodes, weights = law._quadrature(edges, 1)
+            beyond = nodes > edges[-1]
+            masses.append(cell_moments(nodes, weights, edges, KERNEL_BASIS))
+            tails.append(from_the_right(masses[-1], weights[beyond].sum())[:, :BASIS])
+            excess.append(weights[beyond] @ (nodes[beyond] - edges[-1]))
+        survival, sweep = np.stack(tails, axis=-1), Sweep(self._D0.T, widths, BASIS)
+        onward = self._steps.sum(axis=1)
+        onward /= np.maximum(onward.sum(axis=1, keepdims=True), 1e-300)
+        places = np.cumsum(self._jumps[::-1].sum(axis=-1), axis=0)[
+            ::-1
+        ]  # rates, by place in a batch
+        out = np.zeros(shape)
+        recent: list[Array] = []  # X (cells, basis, phase, law) of the levels below, nearest first
         for n in range(self._first, self._last):
-            start = self._starts[n] if n < len(self._starts) else 0 * self._starts[0]
-            inflow = (X @ self._D1 + survival[..., None] * start) * widths[:, None, None]
-            if n + 1 < self._capacity:
-                X = sweep.solve(inflow[..., None])[..., 0]
-                out[n - self._first] = np.swapaxes(X @ columns, 1, 2)
-            else:  # a full queue stays so until the service ends, and admits no one
-                moments = np.pad(inflow.sum(axis=-1), ((0, 0), (0, KERNEL_BASIS - BASIS)))
-                rest = weights[beyond] @ (nodes[beyond] - edges[-1])
-                out[-1, :, 0] = self._rate * from_the_right(moments, rest)[:, :BASIS]
-        return masses, survival, out
+            inflow, own = survival[:, :, None] * self._starts[n], n - self._first
+            if n + 1 == self._capacity:  # a full queue stays so until the service ends
+                inflow = inflow.sum(axis=2) + sum(
+                    d @ X for d, X in zip(places, recent, strict=False)
+                )
+                moments = np.swapaxes(inflow @ onward, 1, 2) * widths[:, None, None]
+                rest = (self._starts.sum(axis=(0, 1)) * excess) @ onward
+                moments = np.pad(moments, ((0, 0), (0, 0), (0, KERNEL_BASIS - BASIS)))
+                out[own, :, 0] = self._rate * from_the_right(moments, rest)[..., :BASIS]
+                break
+            inflow = inflow + sum(D.T @ X for D, X in zip(self._jumps, recent, strict=False))
+            recent = [sweep.solve(inflow * widths[:, None, None, None]), *recent][: len(places)]
+            X = np.moveaxis(recent[0] @ onward, (1, 2), (3, 0))
+            out[own, :, 0] = self._rate * X.sum(axis=0)
+            admitted = places[: min(self._capacity - 1, self._last) - n]
+            out[own : own + len(admitted), :, 1] += np.tensordot(admitted, X, 1)
+        out[1:, :, 2:] = out[:-1, :, 1:2]
+        return np.array(masses), survival, out
 
     def _build(self, cells: int, reach: float) -> Table:
         first, octaves, _ = self._range
         edges = self._edges(cells, octaves)
         if self._constant:
             edges = np.linspace(0.0, float(self._service._moment(1)), cells + 1)
-        masses, survival, residuals = self._residuals(edges)
-        shares = residuals[:, 0] @ operators().ends[0, :BASIS]
-        higher = np.vstack([np.cumsum(shares[:0:-1], axis=0)[::-1], np.zeros(2)])
+        masses, survival, forcing = self._residuals(edges)
+        # ahead[n] is the chance of more than n whole services, by the state for the next of them.
+        shares = forcing[:, 0] @ operators().ends[0, :BASIS]
+        if not self._first:
+            idle = self._idle[: len(shares) - 1]
+            shares[: len(idle), 1] += idle
+            shares[1 : len(idle) + 1, 2:] += idle[:, None]
+        ahead, P = np.zeros_like(shares), self._steps.sum(axis=0)
+        for n in range(len(shares) - 2, -1, -1):
+            ahead[n] = shares[n + 1] + (ahead[n + 1] @ P)
         if self._constant:
-            return self._end_to_end(edges, residuals, higher, shares.sum(axis=0))
+            return self._end_to_end(edges, forcing[:-1, :, :, 0], ahead[:-1, :, 0], shares)
+        forcing += np.einsum("nki,bij,ctb->nckjt", ahead, self._steps, survival, optimize=True)
 
-        forcing = residuals + higher[:, None, :, None] * survival[:, None, :]
-        atom = float(self._service._evaluate("cdf", np.zeros(1))[0])
+        atoms = [float(law._evaluate("cdf", np.zeros(1))[0]) for law in self._laws]
         half, parts = cells // 2, []
-        B, y = masses[:cells], forcing[:, :cells].copy()
+        B, y = masses[:, :cells], forcing[:, :cells].copy()
         for octave in range(MAX_OCTAVES):
             start = half if octave else 0
             if octave:
-                new, inside = (
-                    slice(cells + (octave - 1) * half, cells + octave * half),
-                    octave <= octaves,
+                new = slice(cells + (octave - 1) * half, cells + octave * half)
+                B, y = (
+                    _extended(old, factor, fresh[:, new])
+                    for old, factor, fresh in ((B, 2.0, masses), (y, 1.0, forcing))
                 )
-                B = np.concatenate([2.0 * merged(B), masses[new] if inside else 0 * B[half:]])
-                coarse = np.swapaxes(merged(np.swapaxes(y, 0, 1)), 0, 1)
-                y = np.concatenate([coarse, forcing[:, new] if inside else 0 * coarse], axis=1)
-            onward = _convolution(B, atom)[:, start * BASIS :].copy()
+            onward = np.array(
+                [_convolution(*law)[:, start * BASIS :] for law in zip(B, atoms, strict=True)]
+            )
             for n in range(len(y) - 2, -1, -1):
-                moved = np.swapaxes(y[n + 1], 0, 1).reshape(2, -1) @ onward
-                y[n, start:] += np.swapaxes(moved.reshape(2, -1, BASIS), 0, 1)
-            parts.append(y[0, start:].copy())
+                rows = np.moveaxis(y[n + 1], 0, 2).reshape(self._columns, len(P), -1)
+                moved = np.swapaxes(self._steps, 1, 2)[:, None] @ rows
+                moved = (moved.reshape(len(B), -1, rows.shape[-1]) @ onward).sum(axis=0)
+                y[n, start:] += np.moveaxis(moved.reshape(self._columns, len(P), -1, BASIS), 2, 0)
+            parts.append(y[0, start:].sum(axis=2))
             ended = bool(np.abs(parts[-1][-1]).max() < END)
             if ended or first * 2.0**octave > reach:
                 break
         return Table(self._edges(cells, len(parts) - 1), np.concatenate(parts), ended)
 
-    def _end_to_end(self, edges: Array, residuals: Array, higher: Array, total: Array) -> Table:
+    def _end_to_end(self, edges: Array, residuals: Array, ahead: Array, shares: Array) -> Table:
         """With constant service each level covers a stretch of its own."""
-        residuals[..., 0] += higher[:, None, :]
+        residuals[..., 0] += ahead[:, None, :]
         coefficients = residuals.reshape(-1, 2, BASIS)
         starts = np.add.outer(np.arange(self._first, self._last) * edges[-1], edges[:-1]).ravel()
         if self._first:
-            below = total[:, None] * np.eye(1, BASIS)
+            below = shares.sum(axis=0) * np.eye(1, BASIS)
             starts, coefficients = (
                 np.append(0.0, starts),
                 np.concatenate([below[None], coefficients]),
             )
         return Table(np.append(starts, self._last * edges[-1]), coefficients, True)
 
-    def transform(self, waiting: bool, s: NDArray[Any]) -> NDArray[Any]:
+    def transform(self, column: int, s: NDArray[Any]) -> NDArray[Any]:
         """1 - s times the integral of exp(-sx) P(X > x), on panels that hold few periods."""
         edges = self._table(64, np.inf).edges
 
@@ -145,7 +191,7 @@ class FiniteTails(MeshTails):
             check_entries((int(panels), 1000), "the quadrature of this transform")
             cuts = np.union1d(edges[edges < reach], np.linspace(0.0, reach, int(panels) + 2))
             x = cuts[:-1, None] + np.diff(cuts)[:, None] * GAUSS_NODES
-            tails = self._table(64, np.inf).read(x, waiting, False) * np.exp(-point * x)
+            tails = self._table(64, np.inf).read(x, column, False) * np.exp(-point * x)
             return 1.0 - point * (np.diff(cuts) @ tails @ GAUSS_WEIGHTS)
 
         return np.array([at(point) for point in s])

@@ -20,6 +20,7 @@ from .._distributions.encoding import Encoded, Request
 from .._distributions.phase import MatrixLaw
 from .._distributions.sums import Sum, moment_of_sum, plus
 from .._errors import ConvergenceError
+from .._processes.batches import BMAP
 from .._processes.markovian import RAP
 from .._processes.renewal import matrix_form
 from . import lengths
@@ -61,10 +62,10 @@ def _workload_transform_tile(
     return np.asarray(tiles.mul(y0, invert(np.eye(len(Q))[..., None] - K))[0])
 
 
-def after_idling(arrivals: RAP, service: Distribution, empty: Array) -> Distribution:
+def after_idling(arrivals: RAP | BMAP, service: Distribution, empty: Array) -> Distribution:
     """The law of the time to the next departure, given P(a departure leaves no one; phase)."""
     busy = np.asarray(np.maximum(1.0 - empty.sum(axis=-1), 0.0))
-    exits = arrivals._D1.sum(axis=-1)
+    exits = arrivals._events.sum(axis=-1)
     return plus(MatrixLaw(empty, arrivals._D0, exits, arrivals._markov, busy), service)
 
 
@@ -225,7 +226,7 @@ class IndependentService(InfiniteBuffer):
             return np.asarray(self.each(lambda model, own: model.curve(kind, curve, own), x))
         if kind == "sojourn":
             return Sum(Delay(self, "waiting"), self.service)._inside(curve, x)
-        return self._tails.curve(kind == "waiting", curve, x)
+        return self._tails.curve(int(kind == "waiting"), curve, x)
 
     def breaks(self) -> Array | None:
         return self._tails.breaks
@@ -298,7 +299,9 @@ class IndependentService(InfiniteBuffer):
         operands = [(arrivals._D0, 2), (arrivals._D1, 2), (Q, 2), (self.G, 2), (arrivals._pi, 2)]
         operands += [(self.y0, 2), (theta, 0)]
 
-        def compute(encoded: Encoded, terms: int) -> list[Any]:
+        def compute(laws: list[Encoded], terms: int) -> list[Any]:
+            (encoded,) = laws
+
             def apply(*tile: Array) -> Any:
                 queue = lengths.Tile._make(
                     (*tile[:8], encoded.layout, terms, floor, arrivals._markov)
@@ -311,7 +314,7 @@ class IndependentService(InfiniteBuffer):
             return self._run(apply, [*operands, encoded.params, *extra], memory=memory)
 
         return with_enough_events(
-            compute, self.service, theta, floor, scale, levels * theta / arrivals._rate
+            compute, [self.service], theta, floor, scale, levels * theta / arrivals._rate
         )
 
     def length_curve(self, curve: LengthCurve, n: Array) -> Array:

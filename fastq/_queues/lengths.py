@@ -11,7 +11,7 @@ from fastq_kernels.levels import as_band, renew, tail_blocks
 
 from .._arrays import Array
 from .counts import count_blocks, event_weights, timed_weights
-from .embedded import read_covariances, trimmed, with_independent_service
+from .embedded import idling_chain, read_covariances, trimmed
 from .solution import LengthCurve
 
 
@@ -44,7 +44,7 @@ class _Ladder:
             queue.theta, queue.params, queue.layout, queue.terms, queue.floor
         )
         sets = [weights, timed_weights(weights, queue.theta)] if timed else [weights]
-        matrices = queue.D0, queue.D1, queue.Q
+        matrices = queue.D0, queue.D1[None], queue.Q
         self.blocks = count_blocks(*matrices, queue.theta, sets, levels + 2, queue.floor)
         self.T = tail_blocks(trimmed(self.blocks[0, :-1], 3), queue.G)
         self._levels = levels
@@ -88,5 +88,9 @@ def departures(queue: Tile, levels: int, lags: Array, summed: bool) -> tuple[Arr
     rows = tiles.mul(first, queue.G), ladder.solve(ladder.rows(first, ladder.T[1:]))
     count = min(len(ladder.T), ladder.blocks.shape[1] - 2)
     blocks = ladder.blocks[0, :count], ladder.blocks[1, :count]
-    chain = with_independent_service(queue.D0, queue.D1, blocks, *rows, 1.0 / rate, queue.markov)
+    # Service times are independent of the past, so the phase of a busy queue need not be followed.
+    unused = np.zeros_like(queue.D0)
+    stationary = *rows, np.zeros_like(first)
+    arrivals = queue.D0, queue.D1[None]
+    chain = idling_chain(arrivals, blocks, (unused, unused), stationary, 1.0 / rate, queue.markov)
     return *read_covariances(chain, lags, summed), ladder.rest

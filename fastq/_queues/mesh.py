@@ -90,13 +90,13 @@ def _lattice(marks: Array) -> float:
 
 class Table(NamedTuple):
     edges: Array
-    coefficients: Array  # (cells, 2, basis), for the workload and the wait
+    coefficients: Array  # (cells, columns, basis): the workload, the wait, and maybe the sojourn
     ended: bool  # whether the tail past the last edge is negligible
 
-    def read(self, x: Array, waiting: bool, slope: bool) -> Array:
+    def read(self, x: Array, column: int, slope: bool) -> Array:
         cell = np.minimum(np.searchsorted(self.edges, x, side="right"), len(self.edges) - 1) - 1
         width = self.edges[cell + 1] - self.edges[cell]
-        own = self.coefficients[cell, int(waiting)]
+        own = self.coefficients[cell, column]
         if slope:
             own = -(own @ operators().derivative[:BASIS, :BASIS]) / width[..., None]
         t = np.minimum((x - self.edges[cell]) / width, 1.0)
@@ -130,7 +130,7 @@ class MeshTails(ABC):
     def __init__(
         self, service: Distribution, theta: float, atoms: Array, most_cells: float
     ) -> None:
-        """`theta` is the fastest arrival rate, and `atoms` are P(workload = 0) and P(wait = 0)."""
+        """`theta` is the fastest arrival rate, and `atoms` the least chance of 0 in each column."""
         self._service, self._theta, self._atoms = service, theta, atoms
         self._most_cells = most_cells
         self._tables: dict[int, Table] = {}
@@ -139,7 +139,7 @@ class MeshTails(ABC):
     def _build(self, cells: int, reach: float) -> Table:
         """The table on meshes of this many cells, at least as far as `reach`."""
 
-    def _kink_term(self, x: Array, waiting: bool, slope: bool) -> Array:
+    def _kink_term(self, x: Array, column: int, slope: bool) -> Array:
         """What was left out of the tables, to be added exactly."""
         return np.zeros(x.shape)
 
@@ -194,17 +194,17 @@ class MeshTails(ABC):
             table = self._tables[cells] = self._build(cells, margin * reach)
         return table
 
-    def curve(self, waiting: bool, curve: Curve, x: Array) -> Array:
-        """A curve of the wait or the workload. Each point takes the first mesh that suffices."""
+    def curve(self, column: int, curve: Curve, x: Array) -> Array:
+        """A curve of one column of the tables. Each point takes the first mesh that suffices."""
         if self._service._moment(1) == 0:
             return np.full(x.shape, float(curve == "cdf"))
         slope = curve == "pdf"
-        values = self._kink_term(x, waiting, slope)
+        values = self._kink_term(x, column, slope)
         todo, cells = np.arange(x.size), _FEWEST_CELLS
         while todo.size:
             points = x[todo]
             coarse, fine = (self._table(n, points.max()) for n in (cells // 2, cells))
-            found = values[todo] + fine.read(points, waiting, slope)
+            found = values[todo] + fine.read(points, column, slope)
             cell, where = np.unique(
                 np.searchsorted(fine.edges[:-1], points, side="right") - 1, return_inverse=True
             )
@@ -212,10 +212,10 @@ class MeshTails(ABC):
             probes = fine.edges[cell, None] + width[:, None] * np.array(
                 [1e-9, 0.2, 0.5, 0.8, 1 - 1e-9]
             )
-            error = np.abs(fine.read(probes, waiting, slope) - coarse.read(probes, waiting, slope))
+            error = np.abs(fine.read(probes, column, slope) - coarse.read(probes, column, slope))
             size = np.maximum(np.abs(found), 1e-12 / (width[where] * cells if slope else 1.0))
             if slope:  # a density can be near zero where the tail is not
-                tail = fine.read(points, waiting, False) + self._kink_term(points, waiting, False)
+                tail = fine.read(points, column, False) + self._kink_term(points, column, False)
                 size = np.maximum(size, 1e-2 * tail / (points + self._service._moment(1)))
             error = error.max(axis=1)[where] / size
             rough = error > _TOLERANCE[slope]
@@ -231,5 +231,6 @@ class MeshTails(ABC):
         values[x > self._range[2]] = np.nan
         if slope:
             return values
-        atom = self._atoms[int(waiting)]
-        return np.where(x == 0, atom, np.maximum(1.0 - values, atom)) if curve == "cdf" else values
+        atom = self._atoms[column]
+        below = np.where(np.abs(1.0 - values - atom) < 1e-12, atom, 1.0 - values)
+        return np.maximum(below, atom) if curve == "cdf" else values

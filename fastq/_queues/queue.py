@@ -1,5 +1,6 @@
 """The single-server queue that users build."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,40 @@ from .._distributions.base import Distribution
 from .._distributions.frozen import as_distribution
 from .._errors import InvalidModelError, ModelTooLargeError, Status, report
 from .._processes.base import Process
-from .._processes.markovian import RAP
-from .._processes.renewal import Renewal, matrix_form
+from .._processes.batches import BMAP
+from .._processes.markovian import RAP, Poisson
+from .._processes.renewal import MarkovRenewal, Renewal, matrix_form
 from .correlated import CorrelatedService
 from .finite import MAX_CAPACITY
 from .finite_correlated import FiniteCorrelated
-from .finite_independent import FiniteIndependent
-from .independent import IndependentService
+from .finite_general import FiniteGeneral, Unbounded
+from .independent import MATRIX_PHASES, IndependentService
 from .results import Delay, Departures, Length
 from .solution import Solution
+
+Server = RAP | Distribution | MarkovRenewal
 
 _HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
 
 
-def read_model(arrivals: Any, service: Any) -> tuple[RAP, RAP | Distribution, Array]:
-    """The arrivals as matrices, the service as matrices or as a law, and the load."""
-    source = matrix_form(arrivals, "arrivals")
-    if isinstance(service, Renewal):
+def _fits_a_qbd(source: RAP | BMAP, service: MarkovRenewal) -> bool:
+    return source._order * (service.interval._phases or math.inf) <= MATRIX_PHASES
+
+
+def read_model(arrivals: Any, service: Any) -> tuple[RAP | BMAP, Server, Array]:
+    """The arrivals as matrices, the service in the form that its solver takes, and the load."""
+    batches = isinstance(arrivals, BMAP) and arrivals._jumps.shape[-3] > 1
+    source = arrivals if batches else matrix_form(arrivals, "arrivals")
+    if isinstance(service, Renewal) or (batches and isinstance(service, Poisson)):
         service = service.interval
-    server: RAP | Distribution
-    if isinstance(service, Process):
+    server: Server
+    if isinstance(service, MarkovRenewal) and (batches or not _fits_a_qbd(source, service)):
+        server, mean = service, service.interval._moment(1)
+    elif isinstance(service, Process):
+        if batches:
+            raise InvalidModelError(
+                "with BMAP arrivals the service must be a distribution or a MarkovRenewal process"
+            )
         server = matrix_form(service, "service")
         mean = 1.0 / server._rate
     else:
@@ -57,8 +72,8 @@ def read_capacity(capacity: ArrayLike) -> Array:
 
 
 def finite_solution(
-    source: RAP,
-    server: RAP | Distribution,
+    source: RAP | BMAP,
+    server: Server,
     load: Array,
     capacity: Array,
     shape: Shape,
@@ -66,9 +81,9 @@ def finite_solution(
 ) -> Solution:
     """The solver for a finite buffer."""
     require(load < np.inf, "the load", load, "finite: the service needs a mean")
-    if isinstance(server, RAP):
+    if isinstance(source, RAP) and isinstance(server, RAP):
         return FiniteCorrelated(source, server, load, capacity, shape, refused)
-    return FiniteIndependent(source, server, load, capacity, shape, refused)
+    return FiniteGeneral(source, server, load, capacity, shape, refused)
 
 
 class Queue:
@@ -96,7 +111,9 @@ class Queue:
             size = "the highest is" if shape else "rate times mean service is"
             mend = "Lower the rate, speed up the service or give a capacity"
             report(refused, f" ({size} {load.max():.6g}). {mend}")
-        if isinstance(server, RAP):
+        if isinstance(source, BMAP) or isinstance(server, MarkovRenewal):
+            self._solution = Unbounded(source, server, load, shape, refused)
+        elif isinstance(server, RAP):
             self._solution = CorrelatedService(source, server, load, shape, refused)
         else:
             self._solution = IndependentService(source, server, load, shape, refused)

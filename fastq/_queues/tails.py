@@ -91,11 +91,11 @@ class LadderTails(MeshTails):
         coefficients[: len(excess)] -= self._kinks[:, None] * excess[:, None, :]
         return Table(self._edges(cells, len(parts) - 1), coefficients, ended)
 
-    def _kink_term(self, x: Array, waiting: bool, slope: bool) -> Array:
+    def _kink_term(self, x: Array, column: int, slope: bool) -> Array:
         values, weights = self._service._atoms()
         mass = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
         area = np.append(np.cumsum((mass[1:-1] * np.diff(values))[::-1])[::-1], [0.0, 0.0])
         following = np.searchsorted(values, x, side="right")
         gap = np.append(values, 0.0)[following] - x
         term = mass[following] if slope else area[following] + mass[following] * gap
-        return np.asarray(self._kinks[int(waiting)] * term)
+        return np.asarray(self._kinks[column] * term)

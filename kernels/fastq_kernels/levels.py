@@ -67,7 +67,7 @@ def advance(measure: Measure, step: Step, keep: int, top: int) -> Measure:
     empty, levels, busy = measure
     B0, B, B_sum, C0, A, A_sum = step
     order, lanes = A.shape[0], A.shape[2]
-    out = zeros(keep + 1 + (A.shape[1] // order if keep == top else 0), order, lanes)
+    out = zeros(keep + 1 + ((A.shape[1] + B.shape[1]) // order if keep == top else 0), order, lanes)
     spread(out, 0, levels, A)
     spread(out, 1, empty, B)
     new_empty = mul(empty, B0)
@@ -103,11 +103,14 @@ def covariances(
 
 
 @kernel
-def arrival_blocks(P0: Tile, P1: Tile, PQ: Tile, weights: Tile, count: int, floor: float) -> Stack:
+def arrival_blocks(
+    P0: Tile, jumps: Stack, PQ: Tile, weights: Tile, count: int, floor: float
+) -> Stack:
     """The blocks A[k] = P(k arrivals in a service, next phase), by uniformization.
 
-    P0, P1 and PQ are I + D0 / theta, D1 / theta and I + Q / theta, and each row of `weights`
-    (sets, terms, lanes) is a law of the Poisson events in a service. For each set the result
+    P0 and PQ are I + D0 / theta and I + Q / theta, and `jumps` stacks D1 / theta, D2 / theta, ...
+    With more than one of those, Q must be the sum of all the D, so that G = I. Each row of
+    `weights` (sets, terms, lanes) is a law of the Poisson events in a service. For each, the result
     (sets, count + 2, n, n, lanes) holds A[0] to A[count - 1], then T[count], and last the sum of
     T[k] over k > count, where T[k] = sum over j >= k of A[j] G^(j - k).
     Terms below `floor` are left out.
@@ -118,13 +121,17 @@ def arrival_blocks(P0: Tile, P1: Tile, PQ: Tile, weights: Tile, count: int, floo
     ahead = np.zeros(terms + 1)
     for n in range(terms - 1, -1, -1):
         ahead[n] = ahead[n + 1] + peak(norm(block(weights, 0, n, 1, 1)))
-    P = copy(P0)
-    add_to(P, 1.0, P1)
+    sizes = jumps.shape[0]
+    P, brought = copy(P0), zeros(order, order, lanes)
+    for size in range(sizes):
+        add_to(P, 1.0, jumps[size])
+        add_to(brought, size + 1.0, jumps[size])
     # `paths` stacks the counts low, low + 1, ... that are alive after n events. Paths with `count`
     # arrivals go on under Q in `passed`; under D in `beyond`, whose later arrivals feed `later`.
     paths = identity(order, lanes)
     low, reached = 0, False
-    passed, beyond, later = copy(P), copy(P), copy(P)
+    passed = zeros(order, order, lanes)
+    beyond, later = copy(passed), copy(passed)
     for n in range(terms):
         alive = paths.shape[0] // order
         for s in range(sets):
@@ -137,23 +144,25 @@ def arrival_blocks(P0: Tile, P1: Tile, PQ: Tile, weights: Tile, count: int, floo
             break
         if reached:
             later = mul(later, PQ)
-            add_to(later, 1.0, mul(beyond, P1))
+            add_to(later, 1.0, mul(beyond, brought))
             passed, beyond = mul(passed, PQ), mul(beyond, P)
         if alive == 0:
             continue
-        moved = zeros((alive + 1) * order, order, lanes)
+        moved = zeros((alive + sizes) * order, order, lanes)
         add_to(moved, 1.0, mul(paths, P0))
-        add_to(moved[order:], 1.0, mul(paths, P1))
-        top = moved[alive * order :]
-        if low + alive == count:
-            if not reached:
-                passed, beyond, later = copy(top), copy(top), zeros(order, order, lanes)
-            else:
+        for size in range(sizes):
+            add_to(moved[(size + 1) * order :], 1.0, mul(paths, jumps[size]))
+        alive += sizes
+        while alive > 1:
+            top = moved[(alive - 1) * order : alive * order]
+            if low + alive > count:
                 add_to(passed, 1.0, top)
                 add_to(beyond, 1.0, top)
-            reached = True
-        elif peak(norm(top)) * ahead[n + 1] >= floor:
-            alive += 1
+                add_to(later, low + alive - 1.0 - count, top)
+                reached = True
+            elif peak(norm(top)) * ahead[n + 1] >= floor:
+                break
+            alive -= 1
         paths = moved[: alive * order]
         if peak(norm(paths[:order])) < floor and (alive > 1 or reached):
             paths = paths[order:]

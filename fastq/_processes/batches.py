@@ -1,0 +1,172 @@
+"""Arrivals in batches."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from fastq_kernels.arrivals import visit_states
+
+from .._arrays import (
+    Array,
+    Index,
+    Result,
+    check_entries,
+    check_states,
+    generator,
+    joint_shape,
+    lazy,
+    pick,
+    positive,
+    require,
+    square,
+    unit_interval,
+    whole,
+)
+from .._batch import each
+from .._distributions.base import Distribution
+from .._distributions.phase import MatrixLaw
+from .._errors import InvalidModelError
+from .chain import ChainProcess
+from .counting import dispersion_of_counts
+from .markovian import MAP
+
+
+class BMAP(ChainProcess):
+    """A batch Markovian arrival process: Dk holds the phase changes that bring k customers.
+
+    Its rate and its statistics count customers, so the intervals within a batch are zero.
+    """
+
+    _markov = True
+
+    def __init__(self, D0: ArrayLike, *batches: ArrayLike) -> None:
+        hidden = square(D0, "D0")
+        given = {f"D{k}": square(D, f"D{k}") for k, D in enumerate(batches, 1)}
+        if not given:
+            raise InvalidModelError("BMAP needs D1 at least, as in BMAP(D0, D1, D2)")
+        for name, D in given.items():
+            if D.shape[-1] != hidden.shape[-1]:
+                raise InvalidModelError(f"{name} has shape {D.shape}, but D0 has {hidden.shape}")
+            require((D >= 0) & (np.inf > D), name, D, "finite and not negative")
+        shape = joint_shape(D0=hidden.shape[:-2], **{k: D.shape[:-2] for k, D in given.items()})
+        check_entries((*shape, len(given), *hidden.shape[-2:]), "the matrices of this BMAP")
+        jumps = np.stack(np.broadcast_arrays(*given.values()), axis=-3)
+        used = np.flatnonzero(np.moveaxis(jumps, -3, 0).any(axis=tuple(range(1, jumps.ndim))))
+        self._jumps = jumps[..., : used.max(initial=0) + 1, :, :].copy()
+        self._epochs = MAP(hidden, self._jumps.sum(axis=-3))
+        self._D0, self._events, self._pi = self._epochs._D0, self._epochs._D1, self._epochs._pi
+        self._shape, self._order = shape, self._epochs._order
+        self._rate = np.asarray(self._leaving.sum(axis=(-2, -1)))
+
+    @lazy
+    def _leaving(self) -> Array:
+        """Row r: the rate of customers with r more of their batch behind them, by the new phase."""
+        flows = (self._pi[..., None, :, :] @ self._jumps)[..., 0, :]
+        return np.asarray(np.flip(np.cumsum(np.flip(flows, -2), axis=-2), -2))
+
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        """D0, D1, D2, ..., as far as the largest batch."""
+        jumps = np.broadcast_to(self._jumps, self._shape + self._jumps.shape[-3:])
+        return self.D0, *np.moveaxis(jumps, -3, 0)
+
+    @property
+    def D0(self) -> Array:
+        """The rates of phase changes without an arrival."""
+        return self._epochs.D0
+
+    @property
+    def D1(self) -> Array:
+        """The rates of phase changes that bring one customer."""
+        return self.matrices[1]
+
+    @property
+    def states(self) -> int:
+        """The order of the matrices."""
+        return self._order
+
+    @property
+    def interval(self) -> Distribution:
+        """The law of the time from one customer to the next."""
+        shares = self._leaving / self._rate[..., None, None]
+        within = np.asarray(shares[..., 1:, :].sum(axis=(-2, -1)))
+        return MatrixLaw(
+            shares[..., 0, :].copy(), self._D0, self._events.sum(axis=-1), True, within
+        )
+
+    def idc(self, t: ArrayLike) -> Result:
+        """The index of dispersion for counts: variance over mean of the customers in a time t."""
+        return dispersion_of_counts(self, t)
+
+    def with_rate(self, r: ArrayLike) -> "BMAP":
+        """The same process in another unit of time, so that customers arrive at rate r."""
+        rate = positive(r, "r")
+        joint_shape(r=rate.shape, process=self._shape)
+        return BMAP(*((rate / self._rate)[..., None, None] * D for D in self.matrices))
+
+    def thin(self, p: ArrayLike) -> "BMAP":
+        """The process that keeps each customer with probability p."""
+        kept = unit_interval(p, "p")
+        require(kept > 0, "p", kept, "above 0, or no customer is left")
+        joint_shape(p=kept.shape, process=self._shape)
+        sizes = np.arange(self._jumps.shape[-3] + 1)
+        chances = scipy.stats.binom.pmf(sizes[:, None], sizes, kept[..., None, None])
+        return BMAP(*np.einsum("...jk,k...ab->j...ab", chances, np.array(self.matrices)))
+
+    def sample(self, n: int, rng: Any = None) -> Array:
+        """n successive intervals between customers. `rng` is a seed or a numpy Generator."""
+        count, random = whole(n, "n", 0), generator(rng)
+        check_entries((*self._shape, count), "the sample")
+        return np.asarray(
+            each(
+                lambda i, _: self._at(i)._draw(count, random),
+                self._shape,
+                np.broadcast_to(0.0, count),
+            )
+        )
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Follow the jumps, as pairs of the customers that each brings and the phase after it."""
+        order, rates = self._order, -np.diag(self._D0)
+        cumulative = np.cumsum(np.hstack([self._D0 + np.diag(rates), *self._jumps]), axis=1)
+        check_states(cumulative.shape[1], (), "the chain of this BMAP's jumps")
+        cumulative = np.tile(cumulative / cumulative[:, -1:], (len(self._jumps) + 1, 1))
+        first = rng.choice(self._leaving.size, p=self._leaving.ravel() / self._leaving.sum())
+        parts, phase, waited = [np.zeros(first // order)], first % order, 0.0
+        while sum(map(len, parts)) < count:
+            path = visit_states(cumulative, phase, rng.random(max(4096, min(count, 2**20))))
+            times = rng.exponential(1.0 / rates[path[:-1] % order])
+            sizes = path[1:] // order
+            ends = np.flatnonzero(sizes)
+            times[0] += waited
+            gaps = np.add.reduceat(np.append(times, 0.0), np.append(0, ends + 1))
+            parts.append(np.zeros(sizes.sum()))
+            parts[-1][np.cumsum(sizes[ends]) - sizes[ends]] = gaps[:-1]
+            phase, waited = path[-1] % order, gaps[-1]
+        return np.concatenate(parts)[:count]
+
+    def _at(self, index: Index) -> "BMAP":
+        return BMAP(pick(self._D0, 2, index), *pick(self._jumps, 3, index)) if self._shape else self
+
+    def _singly(self, name: str) -> MAP:
+        """The MAP that this is if no batch has more than one customer."""
+        if self._jumps.shape[-3] > 1:
+            raise InvalidModelError(f"{name} is a BMAP, but events must come one at a time here")
+        return self._epochs
+
+    def _mean_rate(self) -> Array:
+        return self._rate
+
+    def _embedded(self) -> tuple[Array, Array, Array]:
+        """A state is the number of customers still to come in the batch, and the phase."""
+        order, sizes = self._order, self._jumps.shape[-3]
+        check_states(order * sizes, self._shape, "the chain of this BMAP's customers")
+        time = self._epochs._phase_interval._time
+        P, timed = np.zeros((2, *self._shape, order * sizes, order * sizes))
+        P[..., :order, :] = time @ np.concatenate(np.moveaxis(self._jumps, -3, 0), axis=-1)
+        timed[..., :order, :] = time @ P[..., :order, :]
+        P += np.eye(order * sizes, k=-order)
+        shares = self._leaving / self._rate[..., None, None]
+        return shares.reshape(*shares.shape[:-2], order * sizes), P, timed
