@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastq_kernels import tiles
-from fastq_kernels.elimination import invert
 from fastq_kernels.exponential import power_rows
+from fastq_kernels.intervals import covariance_total
 
 from .._arrays import Array, lazy
 from .._batch import run
@@ -68,10 +68,6 @@ class ChainProcess(Process):
 
     def _limiting_idi(self) -> Array:
         pi, P, after, excess = self._chain
-        order = P.shape[-1]
-        away = P * (1.0 - np.eye(order))  # I - P from these alone keeps small rates exact
-        M = np.eye(order) * away.sum(axis=-1, keepdims=True) - away
-        M = M + pi[..., None, :] * np.maximum(np.abs(M).max(axis=(-2, -1), keepdims=True), 1e-300)
-        Z = run(invert, self._shape, [(M, 2)], order=order)[0]
-        total = (after[..., None, :] @ Z @ excess[..., None])[..., 0, 0]
+        operands = [(pi[..., None, :], 2), (P, 2), (after[..., None, :], 2), (excess[..., None], 2)]
+        total = run(covariance_total, self._shape, operands, order=P.shape[-1])[0]
         return np.asarray(self.interval._scv() + 2.0 * total * self._mean_rate() ** 2)
