@@ -1,5 +1,6 @@
 """Exact waits, losses and departure processes of queues fed by correlated traffic."""
 
+from . import fit
 from ._distributions.base import Distribution
 from ._distributions.discrete import Deterministic, Empirical
 from ._distributions.gamma import Erlang, Exponential, Gamma
@@ -51,6 +52,7 @@ __all__ = [
     "Renewal",
     "Status",
     "UnstableQueueError",
+    "fit",
     "required_capacity",
     "superpose",
 ]

@@ -1,0 +1,1 @@
+"""Small models that match the moments and correlations of larger ones."""
