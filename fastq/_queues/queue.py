@@ -19,6 +19,7 @@ from .finite_independent import FiniteIndependent
 from .independent import IndependentService
 from .results import Delay, Departures, Length
 from .solution import Solution
+from .sum_space import SumSpace, suits_sum_space
 
 _HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
 
@@ -98,6 +99,8 @@ class Queue:
             report(refused, f" ({size} {load.max():.6g}). {mend}")
         if isinstance(server, RAP):
             self._solution = CorrelatedService(source, server, load, shape, refused)
+        elif suits_sum_space(arrivals, source, server):
+            self._solution = SumSpace(source, server, load, shape, refused)
         else:
             self._solution = IndependentService(source, server, load, shape, refused)
 

@@ -12,6 +12,7 @@ from .._distributions import quantiles
 from .._distributions.base import Curve, Distribution
 from .._errors import InvalidModelError, warn
 from .._processes.base import Process
+from .._processes.markovian import RAP
 from .solution import Kind, Solution
 
 
@@ -129,6 +130,17 @@ class Departures(Process):
     @lazy
     def _interval(self) -> Distribution:
         return self._solution.departure_interval()
+
+    def approximate(self, method: str = "auto", level: int | None = None) -> RAP:
+        """A MAP or RAP that approximates the departures, and can feed another queue.
+
+        It follows the queue exactly below `level` customers, which is 10 or the capacity unless
+        given. "green" and "kumaran" keep the law of an interval and the lags below `level`.
+        "truncated" gives the departures of the same queue with the capacity `level`.
+        """
+        from .departure_models import approximate
+
+        return approximate(self._solution, method, level)
 
     def _mean_rate(self) -> Array:
         return np.asarray(self._solution.masked(self._solution.throughput()))

@@ -1,0 +1,235 @@
+"""Finite models of a queue's departures, which can feed another queue.
+
+Each is the queue's own QBD below a level k, with a last level that stands for all the rest. Level
+0 holds the arrival phase, and the resting service phase if service is correlated. The methods are
+compared in Kumaran, Mitchell and van de Liefvoort, "Characterization of the departure process from
+an ME/ME/1 queue".
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, check_states, whole
+from .._distributions.base import Distribution
+from .._errors import InvalidModelError, report
+from .._processes.markovian import MAP, RAP
+from .._processes.renewal import matrix_form
+from .correlated import CorrelatedService, kron
+from .finite import FiniteBuffer
+from .independent import IndependentService
+from .solution import Solution
+from .sum_space import solve_sum_space
+
+DEFAULT_LEVEL = 10
+
+
+class ApproximateRAP(RAP):
+    """A model of departures, with the `method` and the `level` that made it."""
+
+    method: str
+    level: int
+
+    def __repr__(self) -> str:
+        detail = f"batch of shape {self._shape}" if self._shape else f"rate {self.rate:.6g}"
+        return (
+            f"<{'MAP' if self._markov else 'RAP'} of {self._order} states, {detail}: approximate "
+            f"departures by {self.method!r} at level {self.level}>"
+        )
+
+
+class ApproximateMAP(ApproximateRAP, MAP):
+    """A model of departures that has no negative rate."""
+
+    _markov = True
+
+
+class _Parts(NamedTuple):
+    """A queue with phases. The service's D1 is `finish` `begin`, through its resting phases."""
+
+    solution: Any
+    arrivals: RAP
+    service: RAP
+    finish: Array
+    begin: Array
+
+
+class _Top(NamedTuple):
+    """The last level."""
+
+    enter: Array  # takes a pair of phases to a phase of this level
+    hidden: Array  # its rates without a departure
+    stay: Array  # departures that stay in it
+    leave: Array  # departures that leave it, by arrival phase and resting phase
+    status: Any = 0
+
+
+def _is_renewal(process: RAP) -> bool:
+    """Whether every event restarts the phase in the same way."""
+    D1 = process._D1
+    restart = D1.sum(axis=-1, keepdims=True) * process._phase_interval._alpha[..., None, :]
+    return not (np.abs(D1 - restart) > 1e-13 * np.abs(D1).sum(axis=-1, keepdims=True)).any()
+
+
+def _obstacle(solution: Any, method: str) -> str | None:
+    """Why the method does not apply to this queue, or None if it does."""
+    if not isinstance(solution, IndependentService | CorrelatedService | FiniteBuffer):
+        return "it needs single arrivals from a MAP or RAP, and a service that has phases"
+    service = solution.service
+    if isinstance(service, Distribution) and not service._phases:
+        return (
+            f"it needs phase-type or ME service, and {service!r} is neither. Put an Erlang, "
+            "Hyperexponential, PH or ME law in its place"
+        )
+    if method == "truncated":
+        return None
+    if isinstance(solution, FiniteBuffer):
+        return "it needs an infinite buffer. With a capacity, 'truncated' is exact"
+    correlated = isinstance(service, RAP) and not _is_renewal(service)
+    if correlated and not service._markov:
+        return "it cannot take correlated service with negative rates. Use 'truncated'"
+    if method == "kumaran" and (correlated or not _is_renewal(solution.arrivals)):
+        return "it needs renewal arrivals and independent service times. Use 'green'"
+    return None
+
+
+def _truncated(parts: _Parts, level: int) -> _Top:
+    """Arrivals that find `level` customers are lost."""
+    arrivals, service = parts.arrivals, parts.service
+    eye, pairs = np.eye(arrivals._order), arrivals._order * service._order
+    hidden = kron(arrivals._D0 + arrivals._D1, np.eye(service._order)) + kron(eye, service._D0)
+    return _Top(np.eye(pairs), hidden, np.zeros((pairs, pairs)), kron(eye, parts.finish))
+
+
+def _kumaran(parts: _Parts, level: int) -> _Top:
+    """Equation (29): a service ends at the rates Psi t if it stays, and s - Psi t if it leaves."""
+    solution, eye = parts.solution, np.eye(parts.arrivals._order)
+    _, _, status, _, onward = solve_sum_space(
+        parts.arrivals, parts.service, solution.load, solution.shape, _stable(solution)
+    )
+    stay, leave = kron(eye, onward @ parts.begin), kron(eye, parts.finish - onward)
+    return _truncated(parts, level)._replace(stay=stay, leave=leave, status=status)
+
+
+def _green(parts: _Parts, level: int) -> _Top:
+    """The last level forgets the arrival phase, and a departure from it draws what it leaves.
+
+    It is drawn from the exact law of what departures leave, given that it is level - 1 or more.
+    """
+    solution, arrivals, service, finish, begin = parts
+    n, resting = arrivals._order, finish.shape[-1]
+    if not isinstance(solution, CorrelatedService):
+        solution = CorrelatedService(
+            arrivals, service, solution.load, solution.shape, solution.refused
+        )
+    _, R, levels, row, status = solution._solved
+    for _ in range(level):  # only ratios count, and the levels themselves may underflow
+        row = row @ R
+        row = row / np.abs(row).max(axis=-1, keepdims=True)
+    last, higher = (
+        part.reshape(*part.shape[:-2], n, service._order) @ finish
+        for part in (row, row @ R @ levels)
+    )
+    above = higher.sum(axis=-2, keepdims=True)
+    total = above + last.sum(axis=-2, keepdims=True)
+    last, above = np.where(total == 0, 0.0, last / total), np.where(total == 0, 1.0, above / total)
+    leave = finish[..., :, None, :] * last[..., None, :, :]
+    leave = leave.reshape(*leave.shape[:-2], n * resting)
+    enter = kron(np.ones((n, 1)), np.eye(service._order))
+    return _Top(enter, service._D0, (finish * above) @ begin, leave, status)
+
+
+_METHODS: dict[str, Callable[[_Parts, int], _Top]] = {
+    "green": _green,
+    "kumaran": _kumaran,
+    "truncated": _truncated,
+}
+
+
+def _stable(solution: Solution) -> Any:
+    return None if solution.refused is None else solution.refused == 0
+
+
+def _stack(parts: _Parts, top: _Top, starts: Array) -> tuple[Array, Array]:
+    """D0 and D1, with level j in the rows from starts[j] to starts[j + 1]."""
+    solution, arrivals, service, finish, begin = parts
+    eye, idle = np.eye(arrivals._order), np.eye(service._order)
+    D0, D1 = (np.zeros((*solution.shape, starts[-1], starts[-1])) for _ in range(2))
+    at = [slice(*starts[j : j + 2]) for j in range(len(starts) - 1)]
+    local, up = kron(arrivals._D0, idle) + kron(eye, service._D0), kron(arrivals._D1, idle)
+    restart, ending = kron(eye, begin), kron(eye, finish)
+    D0[..., at[0], at[0]] = kron(arrivals._D0, np.eye(finish.shape[-1]))
+    for j in range(1, len(at)):
+        rise = kron(arrivals._D1, begin) if j == 1 else up
+        hidden, down = local, ending
+        if j == len(at) - 1:
+            rise, hidden, down = rise @ top.enter, top.hidden, top.leave
+            D1[..., at[j], at[j]] = top.stay
+        D0[..., at[j - 1], at[j]], D0[..., at[j], at[j]] = rise, hidden
+        D1[..., at[j], at[j - 1]] = down if j == 1 else down @ restart
+    return D0, D1
+
+
+def _level(solution: Solution, level: Any) -> int:
+    """The level as asked, but never above a finite buffer's capacity, which is its default."""
+    asked = None if level is None else whole(level, "level", 1)
+    if not isinstance(solution, FiniteBuffer) or not solution.capacity.size:
+        return asked or DEFAULT_LEVEL
+    least, most = int(solution.capacity.min()), int(solution.capacity.max())
+    if least < min(asked or most, most):
+        raise InvalidModelError(
+            f"the capacities run from {least} to {most}, but a batch of models has one order. "
+            f"Give a level of at most {least}, or take one capacity at a time."
+        )
+    return min(asked or most, most)
+
+
+def _build(solution: Any, method: str, level: int) -> RAP:
+    arrivals, service = solution.arrivals, matrix_form(solution.service, "service")
+    finish, begin = service._D1, np.eye(service._order)
+    if isinstance(solution.service, Distribution) or _is_renewal(service):
+        finish = finish.sum(axis=-1, keepdims=True)
+        begin = service._phase_interval._alpha[..., None, :]
+    pairs, empty = arrivals._order * service._order, arrivals._order * finish.shape[-1]
+    order = empty + (level - 1) * pairs + (service._order if method == "green" else pairs)
+    check_states(order, solution.shape, f"the model of departures at level {level}")
+    parts = _Parts(solution, arrivals, service, finish, begin)
+    with np.errstate(all="ignore"):
+        top = _METHODS[method](parts, level)
+        D0, D1 = _stack(parts, top, np.r_[0, empty + pairs * np.arange(level), order])
+    report(np.asarray(top.status))
+
+    # Models with no answer pass the checks as a uniform chain, and then give NaN.
+    failed = (top.status != 0) | ~np.isfinite(arrivals._rate * service._rate)
+    if solution.refused is not None:
+        failed = failed | (solution.refused != 0)
+    failed = np.broadcast_to(failed, solution.shape)
+    D0[failed], D1[failed] = -np.eye(order), 1.0 / order
+    markov = arrivals._markov and service._markov and not (D1 < 0).any()
+    model = object.__new__(ApproximateMAP if markov else ApproximateRAP)
+    model.method, model.level = method, level
+    model._load(D0, D1)
+    if failed.any():
+        for values in (model._D0, model._D1, model._pi, model._rate):
+            values[failed] = np.nan
+    return model
+
+
+def _automatic(solution: Solution, level: Any) -> RAP:
+    """What "auto" stands for."""
+    if obstacle := _obstacle(solution, "green"):
+        raise InvalidModelError(f"method 'auto' uses 'green', which does not apply: {obstacle}.")
+    return approximate(solution, "green", level)
+
+
+def approximate(solution: Solution, method: str, level: Any) -> RAP:
+    """The model of a queue's departures by the method of this name."""
+    if not isinstance(method, str) or method not in ("auto", *_METHODS):
+        names = ", ".join(map(repr, ("auto", *_METHODS)))
+        raise InvalidModelError(f"method is {method!r}, but it must be one of {names}")
+    if method == "auto":
+        return _automatic(solution, level)
+    if obstacle := _obstacle(solution, method):
+        raise InvalidModelError(f"method {method!r} does not apply: {obstacle}.")
+    return _build(solution, method, _level(solution, level))
