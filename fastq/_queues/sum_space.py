@@ -34,7 +34,7 @@ _LEAST_ORDER = 12  # of the arrivals, from which doubling beats Newton's method 
 
 def _solve_tile(
     D0: Array, D1: Array, pi: Array, S0: Array, S1: Array, phase: Array, load: Array,
-    markov: bool, markov_arrivals: bool,
+    markov_arrivals: bool, markov_service: bool,
 ) -> tuple[Any, ...]:  # fmt: skip
     """Q = A + t b Psi, its stationary row, the status, the row b Psi and the column Psi t.
 
@@ -46,10 +46,12 @@ def _solve_tile(
     a, b = a / rate, b / b.sum(axis=(0, 1))
     C = np.empty((m + len(D0), m + len(D0), load.size))
     C[:m, :m], C[:m, m:], C[m:, :m], C[m:, m:] = S0, s * a, t * b, D0
-    Psi, status = first_return(C, m, markov)
+    Psi, status = first_return(C, m, markov_arrivals and markov_service)
     ends, onward = tiles.mul(b, Psi), tiles.mul(Psi, t)
-    if markov_arrivals:
+    if markov_arrivals:  # these are chances and rates even if the other law has signs
         ends = np.maximum(ends, 0.0)
+    if markov_service:
+        onward = np.maximum(onward, 0.0)
     Q = D0 + t * ends
     tiles.rebuild_diagonal(Q)
     g, classes = stationary(Q, markov_arrivals)
@@ -64,8 +66,8 @@ def solve_sum_space(arrivals: RAP, service: RAP, load: Array, shape: Shape, wher
     check_states(order, (), "the coupling matrix of arrivals and service")
     operands = [(part, 2) for p in (arrivals, service) for part in (p._D0, p._D1, p._pi)]
     return run(
-        _solve_tile, shape, [*operands, (load, 0)], arrivals._markov and service._markov,
-        arrivals._markov, order=max(arrivals._order, service._order), memory=8 * order**2,
+        _solve_tile, shape, [*operands, (load, 0)], arrivals._markov, service._markov,
+        order=max(arrivals._order, service._order), memory=8 * order**2,
         where=where,
     )  # fmt: skip
 
@@ -98,7 +100,7 @@ class SumSpace(IndependentService):
         """Whether moments and Q come from the sum space too."""
         n, m = self.arrivals._order, self._server_order
         paired = n * _matrix_phases(self.service)
-        return paired >= max(_LEAST_PAIRS, m) or (n >= _LEAST_ORDER and m <= 1.5 * n)
+        return paired >= max(_LEAST_PAIRS, m, 2 * n) or (n >= _LEAST_ORDER and m <= 1.5 * n)
 
     @property
     def _server_order(self) -> int:
@@ -140,24 +142,44 @@ class SumSpace(IndependentService):
         c = (1.0 - self.load) * (g[..., 0, :] * exits).sum(axis=-1)
         return np.asarray(self.masked(np.where(status + self.status == 0, c, np.nan)))
 
+    def _closing(self, kind: Kind) -> tuple[Array, Array | None]:
+        """The column that turns the age's density into a time's, and that time's atom at zero.
+
+        The age is the workload too. Sojourns end with a service, and waits if another follows.
+        """
+        rate = self.arrivals._rate
+        if kind == "workload":
+            return np.ones(self._server._order), np.asarray(1.0 - self.load)
+        if kind == "sojourn":
+            return self._server._D1.sum(axis=-1) / rate[..., None], None
+        return self._solved[4][..., 0] / rate[..., None], np.asarray(self._openings / rate)
+
     def law(self, kind: Kind) -> MatrixLaw:
-        """The age is the workload too. Sojourns end with a service, and waits if one follows."""
+        """The law of a time, with the order of the service."""
         if kind not in self._laws:
-            c, server, onward = self._openings, self._server, self._solved[4]
-            b, rate = server._phase_interval._alpha, self.arrivals._rate
-            column, atom = {
-                "waiting": (onward[..., 0] / rate[..., None], np.asarray(c / rate)),
-                "sojourn": (server._D1.sum(axis=-1) / rate[..., None], None),
-                "workload": (np.ones(server._order), np.asarray(1.0 - self.load)),
-            }[kind]
+            c, server = self._openings, self._server
+            b = server._phase_interval._alpha
             mass = np.where(c == c, self.load, np.nan)[..., None] * server._pi[..., 0, :]
-            K = server._D0 + onward * b[..., None, :]
-            markov = self.arrivals._markov and server._markov
-            self._laws[kind] = _reversed_law(K, mass, c[..., None] * b, column, atom, markov)
+            K = server._D0 + self._solved[4] * b[..., None, :]
+            start = c[..., None] * b
+            self._laws[kind] = _reversed_law(K, mass, start, *self._closing(kind), server._markov)
         return self._laws[kind]
 
     def moment(self, kind: Kind, k: int) -> Array:
-        return self.law(kind)._moment(k) if self._throughout else super().moment(kind, k)
+        """k! rate b N (-K)^-k column, with N = (-S)^-1 and (-K)^-1 = N + N Psi t b N rate / c.
+
+        That is Sherman and Morrison's formula, with a denominator that needs no subtraction.
+        """
+        if not self._throughout:
+            return super().moment(kind, k)
+        service, c = self._server._phase_interval, self._openings[..., None, None]
+        N, onward = service._time, self._solved[4]
+        row = mass = self.arrivals._rate[..., None, None] * (service._alpha[..., None, :] @ N)
+        with np.errstate(over="ignore"):
+            for j in range(1, k + 1):
+                row = j * row @ N
+                row = row + (row @ onward) / c * mass
+            return np.asarray((row[..., 0, :] * self._closing(kind)[0]).sum(axis=-1))
 
     @property
     def one_by_one(self) -> bool:

@@ -26,6 +26,7 @@ from .tiles import (
 )
 
 _MAX_STEPS = 5000
+_RESTARTS = 3
 _MAX_DOUBLINGS = 45
 _TRUSTED_DOUBLINGS = 34  # each one doubles the rounding error that can hide in the result
 _TOLERANCE = 5e-14
@@ -136,15 +137,13 @@ def _secant(X: Tile, last: Tile, weights: Tile, allowed: Lanes) -> Lanes:
 
 
 @kernel
-def first_passage(
-    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, markov: bool
-) -> tuple[Tile, Tile, Codes]:
-    """Q, its stationary row g, and a status, for stable queues. G is F[0] of the service at Q.
+def _iterate(
+    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, markov: bool,
+    active: Lanes, easing: float,
+) -> tuple[Tile, Codes]:  # fmt: skip
+    """Q and a status in the lanes where `active` is 1, which is spoiled.
 
-    `pi` is the stationary row of D0 + D1, and `regular` is 1 where the service SCV is at most 1.
-    Each step is Newton's with the derivative replaced by X - K X H, which is exact for exponential
-    service and right to first order on slow modes, followed by a secant correction. Every
-    iterate is a generator, and only one generator solves the equation.
+    K is cut by a share that starts at `easing` and is multiplied by it at each step.
     """
     order, _, lanes = D0.shape
     signed = not markov
@@ -155,8 +154,8 @@ def first_passage(
     rebuild_diagonal(Q)
     status = np.empty(lanes, np.int64)
     for w in range(lanes):
-        status[w] = NOT_CONVERGED if order > 1 else OK
-    active = filled(lanes, 1.0 if order > 1 else 0.0)
+        status[w] = NOT_CONVERGED if active[w] else OK
+    cut = 1.0
     best, stalled = filled(lanes, np.inf), filled(lanes, 0.0)
     close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
     last_X, last_target = zeros(order, order, lanes), copy(Q)
@@ -173,7 +172,10 @@ def first_passage(
         rebuild_diagonal(X)
         weights = _entry_weights(Q, pi, markov, signed)
         residual = _largest(X, weights)
+        cut = cut * easing if cut > 1e-7 else 0.0
         K = scaled(active, _ladder_factor(D1, F[1], pi, markov))
+        if cut:
+            K = scaled(filled(lanes, 1.0 - cut), K)
         doublings = _stein(X, K, _phase_factor(F, regular, pi))
         change = _largest(X, weights)
 
@@ -181,6 +183,9 @@ def first_passage(
         moving = filled(lanes, 0.0)
         for w in range(lanes):
             if active[w] == 0.0:
+                continue
+            if cut and change[w] < np.inf:  # a shortened step says nothing of the error
+                moving[w] = 1.0
                 continue
             stalled[w] = 0.0 if change[w] < best[w] else stalled[w] + 1.0
             best[w] = min(best[w], change[w])
@@ -207,6 +212,39 @@ def first_passage(
                     Q[i, j, w] = new if moving[w] * weights[i, j, w] > 0.0 else Q[i, j, w]
         rebuild_diagonal(Q)
         last_X = X
+    return Q, status
+
+
+@kernel
+def first_passage(
+    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, markov: bool
+) -> tuple[Tile, Tile, Codes]:
+    """Q, its stationary row g, and a status, for stable queues. G is F[0] of the service at Q.
+
+    `pi` is the stationary row of D0 + D1, and `regular` is 1 where the service SCV is at most 1.
+    Each step is Newton's with the derivative replaced by X - K X H, which is exact for exponential
+    service and right to first order on slow modes, followed by a secant correction. Every
+    iterate is a generator, and only one generator solves the equation.
+
+    With signed arrivals nothing bounds K, and early steps can overshoot. Lanes that fail start
+    again from plain substitution, and ease into Newton's steps.
+    """
+    order, _, lanes = D0.shape
+    active = filled(lanes, 1.0 if order > 1 else 0.0)
+    Q, status = _iterate(D0, D1, pi, regular, params, layout, markov, active, 0.0)
+    for attempt in range(0 if markov else _RESTARTS):
+        for w in range(lanes):
+            active[w] = status[w] == NOT_CONVERGED
+        if peak(active) == 0.0:
+            break
+        easing = 1.0 - 0.3 ** (attempt + 1)
+        again, outcome = _iterate(D0, D1, pi, regular, params, layout, markov, active, easing)
+        for w in range(lanes):
+            if status[w] == NOT_CONVERGED:
+                status[w] = outcome[w]
+                for i in range(order):
+                    for j in range(order):
+                        Q[i, j, w] = again[i, j, w]
     g, classes = stationary(Q, markov)
     for w in range(lanes):
         if classes[w] != 1 and status[w] == OK:
