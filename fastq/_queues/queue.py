@@ -21,6 +21,7 @@ from .finite_general import FiniteGeneral, Unbounded
 from .independent import MATRIX_PHASES, IndependentService
 from .results import Delay, Departures, Length
 from .solution import Solution
+from .sum_space import SumSpace, suits_sum_space
 
 Server = RAP | Distribution | MarkovRenewal
 
@@ -115,6 +116,8 @@ class Queue:
             self._solution = Unbounded(source, server, load, shape, refused)
         elif isinstance(server, RAP):
             self._solution = CorrelatedService(source, server, load, shape, refused)
+        elif suits_sum_space(arrivals, source, server):
+            self._solution = SumSpace(source, server, load, shape, refused)
         else:
             self._solution = IndependentService(source, server, load, shape, refused)
 
