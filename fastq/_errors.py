@@ -57,7 +57,7 @@ _CAUSES = {
     Status.NOT_CONVERGED: "the solver did not converge",
     Status.ILL_CONDITIONED: "the model's time scales lie too far apart for double precision",
     Status.NOT_UNIQUE: "phases cycle in step or never meet, so no steady state is unique",
-    Status.INVALID: "the parameters are not valid",
+    Status.INVALID: "the parameters are not valid, or are NaN from an earlier failure",
 }
 _ERRORS = {
     Status.UNSTABLE: UnstableQueueError,

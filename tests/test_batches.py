@@ -103,3 +103,12 @@ def test_models_copy_their_input_stay_unchanged_and_pickle():
     again = pickle.loads(pickle.dumps(q))
     assert again.waiting.mean()[1] == pytest.approx(2.18177308442304, rel=1e-13)
     assert_array_equal(again.waiting.sf(3), tail)
+
+
+@pytest.mark.parametrize("capacity", [None, 5])
+def test_a_failure_passes_down_a_line_as_nan(capacity):
+    with pytest.warns(fq.FastqWarning):
+        first = fq.Queue(cases.bursty(), fq.Deterministic([1, 2]))
+        q = fq.Queue(fq.fit.mmpp2(first.departures), fq.Deterministic(1), capacity=capacity)
+    assert_array_equal(q.status, [0, fq.Status.INVALID])
+    assert_array_equal(np.isnan(q.waiting.mean()), [False, True])

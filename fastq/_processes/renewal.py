@@ -214,7 +214,14 @@ class MarkovRenewal(_OfLaws, ChainProcess):
         return self._pi, self._P, np.asarray(timed)
 
     def _expand(self) -> RAP:
-        """A phase is a branch, chosen as the step begins, and a phase of that branch's law."""
+        enter, D0, leave = self._factors()
+        return from_matrices(D0, leave @ enter, all(law._markov for _, law, _ in self._branches))
+
+    def _factors(self) -> tuple[Array, Array, Array]:
+        """From states into phases, among phases, and out to states.
+
+        A phase is a branch, chosen as the step begins, and a phase of that branch's law.
+        """
         check_states(sum(law._phases or 0 for _, law, _ in self._branches), self._shape, "D0")
         forms = [_phase_form(law) for _, law, _ in self._branches]
         ends = np.cumsum([T.shape[-1] for _, T, _ in forms])
@@ -230,7 +237,7 @@ class MarkovRenewal(_OfLaws, ChainProcess):
             enter[..., i, own] = (self._P[..., i, :] @ to)[..., None] * alpha
             after = self._P[..., i, None, :] if to.all() else to
             leave[..., own, :] = exits[..., None] * after
-        return from_matrices(D0, leave @ enter, all(law._markov for _, law, _ in self._branches))
+        return enter, D0, leave
 
 
 def _entries(values: Any, count: int, name: str) -> Sequence[Any]:

@@ -15,10 +15,10 @@ from .._arrays import Array, check_states, whole
 from .._distributions.base import Distribution
 from .._errors import InvalidModelError, report
 from .._processes.markovian import MAP, RAP
-from .._processes.renewal import matrix_form
+from .._processes.renewal import MarkovRenewal, matrix_form
 from .correlated import CorrelatedService, kron
 from .finite import FiniteBuffer
-from .independent import IndependentService
+from .finite_general import Unbounded
 from .solution import Solution
 from .sum_space import solve_sum_space
 
@@ -74,10 +74,11 @@ def _is_renewal(process: RAP) -> bool:
 
 def _obstacle(solution: Any, method: str) -> str | None:
     """Why the method does not apply to this queue, or None if it does."""
-    if not isinstance(solution, IndependentService | CorrelatedService | FiniteBuffer):
-        return "it needs single arrivals from a MAP or RAP, and a service that has phases"
+    if not isinstance(solution.arrivals, RAP) or isinstance(solution, Unbounded):
+        return "it needs single arrivals from a MAP or RAP, and a service with few phases"
     service = solution.service
-    if isinstance(service, Distribution) and not service._phases:
+    law = service.interval if isinstance(service, MarkovRenewal) else service
+    if isinstance(law, Distribution) and not law._phases:
         return (
             f"it needs phase-type or ME service, and {service!r} is neither. Put an Erlang, "
             "Hyperexponential, PH or ME law in its place"

@@ -72,6 +72,20 @@ def read_capacity(capacity: ArrayLike) -> Array:
     return places
 
 
+def refusals(load: Array, shape: Shape, limit: float = _HIGHEST_LOAD) -> Any:
+    """Report the models that are unstable or hold NaN. Gives their status, or None if none do."""
+    if (load.max(initial=0.0) if load.ndim else float(load)) < limit:
+        return None
+    unstable = (load >= limit) & (limit < math.inf)
+    status = np.broadcast_to(unstable * Status.UNSTABLE + np.isnan(load) * Status.INVALID, shape)
+    detail = ""
+    if unstable.any():
+        size = "the highest is" if shape else "rate times mean service is"
+        detail = f" ({size} {np.nanmax(load):.6g}). Lower the load or give a capacity"
+    report(status, detail)
+    return status
+
+
 def finite_solution(
     source: RAP | BMAP,
     server: Server,
@@ -81,7 +95,7 @@ def finite_solution(
     refused: Any,
 ) -> Solution:
     """The solver for a finite buffer."""
-    require(load < np.inf, "the load", load, "finite: the service needs a mean")
+    require(load != np.inf, "the load", load, "finite: the service needs a mean")
     if isinstance(source, RAP) and isinstance(server, RAP):
         return FiniteCorrelated(source, server, load, capacity, shape, refused)
     return FiniteGeneral(source, server, load, capacity, shape, refused)
@@ -104,14 +118,10 @@ class Queue:
         self._solution: Solution
         if self._capacity is not None:
             shape = joint_shape(queue=shape, capacity=self._capacity.shape)
-            self._solution = finite_solution(source, server, load, self._capacity, shape, None)
+            refused = refusals(load, shape, math.inf)
+            self._solution = finite_solution(source, server, load, self._capacity, shape, refused)
             return
-        refused = None
-        if not (load.max(initial=0.0) if shape else float(load)) < _HIGHEST_LOAD:
-            refused = np.broadcast_to(load >= _HIGHEST_LOAD, shape) * int(Status.UNSTABLE)
-            size = "the highest is" if shape else "rate times mean service is"
-            mend = "Lower the rate, speed up the service or give a capacity"
-            report(refused, f" ({size} {load.max():.6g}). {mend}")
+        refused = refusals(load, shape, _HIGHEST_LOAD)
         if isinstance(source, BMAP) or isinstance(server, MarkovRenewal):
             self._solution = Unbounded(source, server, load, shape, refused)
         elif isinstance(server, RAP):

@@ -11,6 +11,7 @@ import hashlib
 import inspect
 import threading
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -20,7 +21,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils
-from numba.extending import lower_builtin, type_callable
+from numba.extending import lower_builtin, register_jitable, type_callable
 
 from ._types import numba_type
 
@@ -149,3 +150,18 @@ def kernel(function: Function) -> Function:
     dispatcher = _dispatcher(function, "")
     dispatcher._link = _Link(function)
     return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """A small function of numbers or rows that is compiled into the kernels that call it."""
+    return cast(Function, register_jitable(**_OPTIONS, forceinline=True)(function))
+
+
+def fma(a: float, b: float, c: float) -> float:
+    """a b + c with one rounding."""
+    plain = a * b + c
+    return float(Fraction(a) * Fraction(b) + Fraction(c)) if abs(plain) < 1e308 else plain
+
+
+type_callable(fma)(lambda _context: lambda a, b, c: numba.float64(*[numba.float64] * 3))
+lower_builtin(fma, *[numba.float64] * 3)(lambda _c, builder, _s, values: builder.fma(*values))
