@@ -1,6 +1,8 @@
 """The `compare` fixture, which times the product and a peer in the same run, on one thread."""
 
+import math
 import os
+import statistics
 import time
 
 # Before NumPy loads, so that BLAS sees them.
@@ -70,3 +72,26 @@ def pytest_terminal_summary(terminalreporter):
     for figure in RESULTS:
         target = f" (target: {figure['target']})" if figure["target"] else ""
         terminalreporter.line(f"{figure['what']}: {figure['value']:,.4g} {figure['unit']}{target}")
+
+
+@pytest.fixture
+def growth(benchmark, record, size):
+    """growth(what, against, sizes, make) times make(n)() at each size and fits a power law."""
+
+    def run(what, against, sizes, make):
+        sizes, times = size(sizes, sizes[:2]), []
+        for n in sizes:
+            work = make(n)
+            work()
+            first = timed(work)[0]
+            repeats = size(min(20, int(0.5 / first)), 0)
+            times.append(min([first, *(timed(work)[0] for _ in range(repeats))]))
+        benchmark.pedantic(work)
+        exponent = statistics.linear_regression(
+            *([math.log(x) for x in v[-3:]] for v in (sizes, times))
+        ).slope
+        curve = {"what": what, "against": against, "sizes": list(sizes), "seconds": times}
+        benchmark.extra_info["curve"] = curve | {"exponent": exponent}
+        record(f"{what}, against {against} up to {sizes[-1]:,}", exponent, "is the exponent")
+
+    return run

@@ -24,6 +24,7 @@ from ._queues.blocks import MG1Type
 from ._queues.queue import Queue
 from ._queues.sizing import required_capacity
 from ._rational.queue import RationalQueue
+from ._series.light_traffic import LightTraffic
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "Gamma",
     "Hyperexponential",
     "InvalidModelError",
+    "LightTraffic",
     "MG1Type",
     "MarkovRenewal",
     "Mixture",

@@ -117,3 +117,16 @@ def variances_by_u_vectors(A, B0, B, C0, x, last):
         D = sum(U(i, n) @ x[i] for i in range(n + 1)) + U(n + 1, n) @ sum(x[n + 1 :])
         variances.append(2 * D[2] - D[1] ** 2)
     return np.array(variances)
+
+
+def light_traffic_tables(pi, alpha, beta, order):
+    """Girish and Hu's (12) and (13), corrected: w[k, m] and t[k, m] as rows over the states."""
+    w, t = np.zeros((2, order + 1, order + 1, len(pi)))
+    w[0, 0] = t[0, 0] = pi
+    for m in range(1, order + 1):
+        for k in range(m, 0, -1):
+            for n in range(m - k):
+                w[k, m] += t[k + 1 + n, m] @ alpha[n]
+            for n in range(k + 1):
+                t[k, m] += beta[k - n] * w[n, m - k + n]
+    return w, t

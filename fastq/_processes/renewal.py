@@ -67,11 +67,15 @@ class _OfLaws(Process):
         """The process that keeps each event with probability p."""
         return self._expanded.thin(p)
 
+    @lazy
+    def _mean(self) -> Array:
+        return np.asarray(self.interval._moment(1))
+
     def _mean_rate(self) -> Array:
-        return np.asarray(1.0 / self.interval._moment(1))
+        return np.asarray(1.0 / self._mean)
 
     def _check_mean(self) -> None:
-        mean = np.asarray(self.interval._moment(1))
+        mean = self._mean
         require((mean > 0) & (mean < np.inf), "the mean interval", mean, "finite and positive")
 
     def _stretch(self, r: ArrayLike) -> Array:
@@ -176,6 +180,8 @@ class MarkovRenewal(_OfLaws, ChainProcess):
         return self._with(self._P, self._pi, lambda law: law._scaled(factor), factor.shape)
 
     def _at(self, index: Index) -> "MarkovRenewal":
+        if not self._shape:
+            return self
         P, pi = pick(self._P, 2, index), pick(self._pi, 1, index)
         return self._with(P, pi, lambda law: law._model(index), ())
 
@@ -214,9 +220,10 @@ class MarkovRenewal(_OfLaws, ChainProcess):
         return self._pi, self._P, np.asarray(timed)
 
     def _expand(self) -> RAP:
-        enter, D0, leave = self._factors()
+        enter, D0, leave = self._factors
         return from_matrices(D0, leave @ enter, all(law._markov for _, law, _ in self._branches))
 
+    @lazy
     def _factors(self) -> tuple[Array, Array, Array]:
         """From states into phases, among phases, and out to states.
 

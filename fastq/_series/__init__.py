@@ -1,0 +1,1 @@
+"""Light-traffic series and their summation."""
