@@ -25,6 +25,7 @@ from ._queues.queue import Queue
 from ._queues.sizing import required_capacity
 from ._rational.queue import RationalQueue
 from ._series.light_traffic import LightTraffic
+from ._simulation.simulate import simulate
 from ._traces.trace import Trace
 
 __version__ = "0.1.0"
@@ -62,5 +63,6 @@ __all__ = [
     "UnstableQueueError",
     "fit",
     "required_capacity",
+    "simulate",
     "superpose",
 ]

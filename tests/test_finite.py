@@ -173,3 +173,39 @@ def test_required_capacity_when_none_suffices():
     assert_array_equal(found, [[1, 2], [19, np.nan]])
     with pytest.raises(fq.InvalidModelError, match="loss is 0"):
         fq.required_capacity(fq.Poisson(0.5), fq.Exponential(1), loss=0)
+
+
+@pytest.mark.parametrize("service", [fq.Deterministic(1), fq.superpose(fq.Erlang(2, 2))])
+def test_variances_in_a_long_full_buffer(service):
+    short, long = (fq.Queue(fq.Poisson(10), service, capacity=k) for k in (100, 10**5))
+    assert_allclose(long.length.var(), short.length.var(), rtol=1e-9)
+    added = (10**5 - 100) * getattr(service, "interval", service).var()
+    assert_allclose(long.waiting.var(), short.waiting.var() + added, rtol=1e-9)
+
+
+def test_correlation_of_departures_that_hardly_vary():
+    near, far = (
+        fq.Queue(fq.Poisson(2), fq.Deterministic(1), capacity=k).departures for k in (15, 30)
+    )
+    assert_allclose(far.autocorrelation(1), near.autocorrelation(1), rtol=1e-6)
+
+
+def test_extreme_rates():
+    light = fq.Queue(fq.Poisson(1e-25), fq.Exponential(1), capacity=3)
+    assert_allclose(light.loss_probability, 1e-75, rtol=1e-10)
+    arrivals, laws = fq.Erlang(50, 50), (fq.Exponential(1000), fq.Poisson(1000))
+    assert_allclose(*(fq.Queue(arrivals, s, capacity=2).loss_probability for s in laws), rtol=1e-9)
+    flicker = fq.Queue(fq.MMPP([[-1e9, 1e9], [1e9, -1e9]], [1, 0]), fq.Exponential(1), capacity=2)
+    assert_allclose(flicker.loss_probability, 1 / 7, rtol=1e-8)
+
+
+def test_a_loss_that_cancels_away_warns():
+    arrivals = fq.ME([3, -3, 1], np.diag([-1, -2, -3]))
+    assert fq.Queue(arrivals, fq.Exponential(1), capacity=5).loss_probability > 0
+    with pytest.warns(fq.FastqWarning, match="both signs"):
+        assert fq.Queue(arrivals, fq.Exponential(1e3), capacity=5).loss_probability < 1e-30
+
+
+def test_one_place_gives_independent_departures():
+    out = fq.Queue(fq.Poisson(0.3), stats.pareto(2.5), capacity=1).departures
+    assert_allclose(out.autocovariance(1), 0, atol=1e-10)

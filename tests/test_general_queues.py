@@ -202,5 +202,21 @@ def test_bad_blocks():
         fq.MG1Type(rising, rising[:, 0], rising[:, 1:])
     with pytest.raises(fq.InvalidModelError, match=r"D2\[0, 0\] is -1"):
         fq.BMAP([[-1]], [[2]], [[-1]])
-    with pytest.raises(fq.ModelTooLargeError, match="power tail"):
-        fq.Queue(compound(0.1), stats.pareto(3))
+    with pytest.raises(fq.ModelTooLargeError, match="as heavy as this"):
+        fq.Queue(compound(0.1), stats.pareto(3)).waiting.mean()
+
+
+def test_pairs_that_keep_step_with_the_service_have_no_one_answer():
+    turns = fq.MarkovRenewal([[0, 1], [1, 0]], [fq.Deterministic(0.5), fq.Deterministic(1.5)])
+    with pytest.raises(fq.InvalidModelError, match="in step"):
+        fq.Queue(fq.BMAP([[-0.3]], [[0]], [[0.3]]), turns).waiting.mean()
+    assert fq.Queue(compound(0.2), turns).utilization == pytest.approx(0.44)
+
+
+def test_batches_with_a_lognormal_service():
+    q, mean = fq.Queue(fq.BMAP([[-0.3]], [[0.2]], [[0.1]]), stats.lognorm(1)), np.exp(0.5)
+    assert_allclose(
+        q.waiting.mean(), (0.2 * np.exp(2) + 0.25 * mean) / (1 - 0.4 * mean), rtol=1e-10
+    )
+    with pytest.raises(fq.ModelTooLargeError, match="this moment"):
+        q.length.moment(4)

@@ -9,20 +9,28 @@ import pytest
 SCRIPT = """
 import signal, fastq as fq
 signal.signal(signal.SIGALRM, signal.default_int_handler)
-q = fq.Queue(fq.Poisson(0.9999), fq.Deterministic(1))
-{prepare}
+arrivals, service = fq.Poisson(0.9999), fq.Deterministic(1)
+work = lambda size: {work}
+work(200)
 try:
-    signal.setitimer(signal.ITIMER_REAL, {delay})
-    q.departures.autocovariance(10**9)
+    signal.setitimer(signal.ITIMER_REAL, 0.5)
+    work(10**11)
 except KeyboardInterrupt:
     print("interrupted")
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
-def test_during_a_kernel():
-    script = SCRIPT.format(prepare="q.departures.autocovariance(5)", delay=0.5)
-    assert subprocess.check_output([sys.executable, "-c", script], timeout=300) == b"interrupted\n"
+@pytest.mark.parametrize(
+    "work",
+    [
+        "fq.Queue(arrivals, service).departures.autocovariance(size)",
+        "fq.simulate(arrivals, service, customers=size, capacity=2)",
+    ],
+)
+def test_during_a_kernel(work):
+    command = [sys.executable, "-c", SCRIPT.format(work=work)]
+    assert subprocess.check_output(command, timeout=300) == b"interrupted\n"
 
 
 def test_while_one_kernel_waits_for_another_to_compile():

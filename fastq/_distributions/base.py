@@ -1,6 +1,7 @@
 """What every distribution offers, and what a subclass must supply."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -191,6 +192,13 @@ class Distribution(ABC):
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Array:
         return self._quantile(rng.random((*self._shape, count)), False)
+
+    def _stream(self, rng: np.random.Generator, size: int) -> Iterator[Array]:
+        """Endless draws of one model, about `size` at a time."""
+        while True:
+            with np.errstate(all="ignore"):
+                draws = self._rvs(size, rng)
+            yield draws
 
     def _scaled(self, factor: Array) -> "Distribution":
         from .scaled import Scaled

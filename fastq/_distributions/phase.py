@@ -1,5 +1,6 @@
 """Phase-type and matrix-exponential laws: P(X > x) = alpha exp(Tx) e."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -59,17 +60,20 @@ def _curve_tile(alpha: Array, T: Array, exits: Array, x: Array, curve: Curve) ->
 
 
 def walk_intervals(
-    start: Array, D0: Array, D1: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """`count` successive intervals of one MAP, from a phase drawn from `start`."""
+    start: Array, D0: Array, D1: Array, rng: np.random.Generator, size: int
+) -> Iterator[Array]:
+    """The intervals of one MAP, `size` at a time, from a phase drawn from `start`."""
     rates = -np.diag(D0)
     cumulative = np.cumsum(np.hstack([D0 + np.diag(rates), D1]), axis=1)
     cumulative /= cumulative[:, -1:]
     state = np.array([rng.choice(len(start), p=start / start.sum()), 0.0])
-    out, done = np.empty(count), 0
-    while done < count:
-        done += walk(cumulative, rates, rng.random((4096, 2)), state, out[done:])
-    return out
+    while True:
+        out, done = np.empty(size), 0
+        while done < size:
+            done += walk(
+                cumulative, rates, rng.random((min(4096, size + 64), 2)), state, out[done:]
+            )
+        yield out
 
 
 class MatrixLaw(Distribution):
@@ -149,7 +153,7 @@ class MatrixLaw(Distribution):
         def draw(index: Index, _: Array) -> Array:
             alpha, exits = pick(self._alpha, 1, index), pick(self._exits, 1, index)
             restart = np.outer(exits, alpha)
-            return walk_intervals(alpha, pick(self._T, 2, index), restart, count, rng)
+            return next(walk_intervals(alpha, pick(self._T, 2, index), restart, rng, count))
 
         return np.asarray(each(draw, self._shape, np.zeros(count)))
 

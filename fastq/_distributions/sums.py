@@ -53,6 +53,9 @@ class Sum(Distribution):
     def _moment(self, k: int) -> Array:
         return moment_of_sum(self._delay, self._service, k)
 
+    def _var(self) -> Array:
+        return self._delay._var() + self._service._var()
+
     def _support(self) -> tuple[Array | float, Array | float]:
         return self._service._support()[0], self._delay._support()[1] + self._service._support()[1]
 

@@ -52,7 +52,8 @@ def _covariance_range(targets: Targets, fit: Branches, at: Index, negative: bool
         reach = f"{low:.6g} to {own_scv + 2e12 * variance:.6g}"
         return f"the limiting IDI is {scv + 2.0 * target:.6g}, and the reachable range is {reach}"
     reach = f"{variance * decay / own_scv:.6g} to {variance / own_scv:.6g}"
-    return f"the lag-1 autocorrelation is {target / scv:.6g}, and the reachable range is {reach}"
+    wanted = target / scv if scv else 0.0
+    return f"the lag-1 autocorrelation is {wanted:.6g}, and the reachable range is {reach}"
 
 
 def solve(

@@ -2,11 +2,25 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, Result, Shape, counts, pointwise, result
+from .._arrays import (
+    Array,
+    Index,
+    Result,
+    Shape,
+    check_entries,
+    counts,
+    generator,
+    pointwise,
+    result,
+    whole,
+)
+from .._batch import each
 from .._distributions.base import Distribution
 
 
@@ -85,3 +99,28 @@ class Process(ABC):
     def __repr__(self) -> str:
         detail = f"batch of shape {self._shape}" if self._shape else f"rate {self.rate:.6g}"
         return f"<{type(self).__name__}: {detail}>"
+
+
+class Sampled(Process):
+    """A process that can be sampled."""
+
+    @abstractmethod
+    def _at(self, index: Index) -> "Sampled":
+        """One model of a batch to which this one broadcasts."""
+
+    @abstractmethod
+    def _stream(self, rng: np.random.Generator, size: int) -> Iterator[Array]:
+        """The endless intervals of one model in the steady state, about `size` at a time."""
+
+    def sample(self, n: int, rng: Any = None) -> Array:
+        """n successive intervals in the steady state. `rng` is a seed or a numpy Generator."""
+        count, random = whole(n, "n", 0), generator(rng)
+        check_entries((*self._shape, count), "the sample")
+
+        def one(index: Index, _: Array) -> Array:
+            stream, parts = self._at(index)._stream(random, min(count, 2**20)), [np.empty(0)]
+            while sum(map(len, parts)) < count:
+                parts.append(next(stream))
+            return np.concatenate(parts)[:count]
+
+        return each(one, self._shape, np.broadcast_to(0.0, count))

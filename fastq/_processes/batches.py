@@ -1,6 +1,6 @@
 """Arrivals in batches."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -14,7 +14,6 @@ from .._arrays import (
     Result,
     check_entries,
     check_states,
-    generator,
     joint_shape,
     lazy,
     pick,
@@ -22,9 +21,7 @@ from .._arrays import (
     require,
     square,
     unit_interval,
-    whole,
 )
-from .._batch import each
 from .._distributions.base import Distribution
 from .._distributions.phase import MatrixLaw
 from .._errors import InvalidModelError
@@ -115,37 +112,26 @@ class BMAP(ChainProcess):
         chances = scipy.stats.binom.pmf(sizes[:, None], sizes, kept[..., None, None])
         return BMAP(*np.einsum("...jk,k...ab->j...ab", chances, np.array(self.matrices)))
 
-    def sample(self, n: int, rng: Any = None) -> Array:
-        """n successive intervals between customers. `rng` is a seed or a numpy Generator."""
-        count, random = whole(n, "n", 0), generator(rng)
-        check_entries((*self._shape, count), "the sample")
-        return np.asarray(
-            each(
-                lambda i, _: self._at(i)._draw(count, random),
-                self._shape,
-                np.broadcast_to(0.0, count),
-            )
-        )
-
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+    def _stream(self, rng: np.random.Generator, size: int) -> Iterator[Array]:
         """Follow the jumps, as pairs of the customers that each brings and the phase after it."""
         order, rates = self._order, -np.diag(self._D0)
         cumulative = np.cumsum(np.hstack([self._D0 + np.diag(rates), *self._jumps]), axis=1)
         check_states(cumulative.shape[1], (), "the chain of this BMAP's jumps")
         cumulative = np.tile(cumulative / cumulative[:, -1:], (len(self._jumps) + 1, 1))
         first = rng.choice(self._leaving.size, p=self._leaving.ravel() / self._leaving.sum())
-        parts, phase, waited = [np.zeros(first // order)], first % order, 0.0
-        while sum(map(len, parts)) < count:
-            path = visit_states(cumulative, phase, rng.random(max(4096, min(count, 2**20))))
+        phase, waited = first % order, 0.0
+        yield np.zeros(first // order)
+        while True:
+            path = visit_states(cumulative, phase, rng.random(size + 64))
             times = rng.exponential(1.0 / rates[path[:-1] % order])
             sizes = path[1:] // order
             ends = np.flatnonzero(sizes)
             times[0] += waited
             gaps = np.add.reduceat(np.append(times, 0.0), np.append(0, ends + 1))
-            parts.append(np.zeros(sizes.sum()))
-            parts[-1][np.cumsum(sizes[ends]) - sizes[ends]] = gaps[:-1]
-            phase, waited = path[-1] % order, gaps[-1]
-        return np.concatenate(parts)[:count]
+            out = np.zeros(sizes.sum())
+            out[np.cumsum(sizes[ends]) - sizes[ends]] = gaps[:-1]
+            phase, waited = int(path[-1] % order), gaps[-1]
+            yield out
 
     def _at(self, index: Index) -> "BMAP":
         return BMAP(pick(self._D0, 2, index), *pick(self._jumps, 3, index)) if self._shape else self

@@ -11,7 +11,7 @@ from fastq_kernels.intervals import covariance_total
 
 from .._arrays import Array, lazy
 from .._batch import run
-from .base import Process
+from .base import Sampled
 
 
 class Chain(NamedTuple):
@@ -28,7 +28,7 @@ def _lagged_tile(P: Array, after: Array, excess: Array, steps: Array, size: int)
     return tiles.mul(power_rows(rows, P, steps, size), excess[:, None].copy())[:, 0]
 
 
-class ChainProcess(Process):
+class ChainProcess(Sampled):
     """A process whose intervals are independent given a finite chain."""
 
     @abstractmethod

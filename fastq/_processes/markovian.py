@@ -1,5 +1,6 @@
 """Processes given by two matrices: D0 for the phase between events and D1 for events."""
 
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,7 +17,6 @@ from .._arrays import (
     Index,
     Result,
     check_entries,
-    generator,
     joint_shape,
     lazy,
     pick,
@@ -26,9 +26,8 @@ from .._arrays import (
     square,
     unit_interval,
     vector,
-    whole,
 )
-from .._batch import each, run
+from .._batch import run
 from .._distributions.base import Distribution
 from .._distributions.gamma import Exponential
 from .._distributions.phase import (
@@ -196,36 +195,27 @@ class RAP(ChainProcess):
         kept = kept[..., None, None]
         return from_matrices(self._D0 + (1.0 - kept) * self._D1, kept * self._D1, self._markov)
 
-    def sample(self, n: int, rng: Any = None) -> Array:
-        """n successive intervals in the steady state. `rng` is a seed or a numpy Generator."""
-        count, random = whole(n, "n", 0), generator(rng)
-        check_entries((*self._shape, count), "the sample")
+    def _stream(self, rng: np.random.Generator, size: int) -> Iterator[Array]:
         draw = walk_intervals if self._markov else _invert_intervals
-
-        def one(index: Index, _: Array) -> Array:
-            start = pick(self._phase_interval._alpha, 1, index)
-            return draw(start, pick(self._D0, 2, index), pick(self._D1, 2, index), count, random)
-
-        return np.asarray(each(one, self._shape, np.broadcast_to(0.0, count)))
+        return draw(self._phase_interval._alpha, self._D0, self._D1, rng, size)
 
 
 def _invert_intervals(
-    start: Array, D0: Array, D1: Array, count: int, rng: np.random.Generator
-) -> Array:
+    start: Array, D0: Array, D1: Array, rng: np.random.Generator, size: int
+) -> Iterator[Array]:
     eigenvalues = np.linalg.eigvals(D0)
     longest = (64.0 + 2 * len(D0)) / -eigenvalues.real.max()
     digits = 42 + int(np.log2(longest * np.abs(eigenvalues).max()))
     check_entries((digits, *D0.shape), "sampling this RAP")
     times = longest * 0.5 ** np.arange(digits)
     powers = np.array([expm(D0[..., None] * t) for t in times])
-    out = np.empty(count)
     tile = start[None, :, None].copy(), powers, times, D1[..., None].copy()
-    if invert_intervals(*tile, rng.random(count), out):
-        raise InvalidModelError(
-            "this RAP gives some sequences of intervals a negative density, so it cannot be "
-            "sampled. Use a MAP."
-        )
-    return out
+    while not invert_intervals(*tile, rng.random(size), out := np.empty(size)):
+        yield out
+    raise InvalidModelError(
+        "this RAP gives some sequences of intervals a negative density, so it cannot be sampled. "
+        "Use a MAP."
+    )
 
 
 class MAP(RAP):

@@ -1,7 +1,7 @@
 """Renewal and Markov renewal processes."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,7 @@ from .._arrays import (
     Index,
     Result,
     Shape,
-    check_entries,
     check_states,
-    generator,
     joint_shape,
     lazy,
     pick,
@@ -25,21 +23,20 @@ from .._arrays import (
     probabilities,
     require,
     square,
-    whole,
 )
-from .._batch import each, run
+from .._batch import run
 from .._distributions.base import Distribution
 from .._distributions.frozen import as_distribution
 from .._distributions.mixture import Mixture
 from .._distributions.phase import exit_rates
 from .._errors import InvalidModelError
-from .base import Process
+from .base import Process, Sampled
 from .batches import BMAP
 from .chain import ChainProcess
 from .markovian import RAP, from_matrices
 
 
-class _OfLaws(Process):
+class _OfLaws(Sampled):
     """A process made of distributions, which has matrices if all of them are rational."""
 
     @abstractmethod
@@ -111,9 +108,11 @@ class Renewal(_OfLaws):
         """The same process in another unit of time, so that its rate is r."""
         return Renewal(self._law._scaled(self._stretch(r)))
 
-    def sample(self, n: int, rng: Any = None) -> Array:
-        """n successive intervals. `rng` is a seed or a numpy Generator."""
-        return np.asarray(self._law.rvs(whole(n, "n", 0), rng))
+    def _at(self, index: Index) -> "Renewal":
+        return Renewal(self._law._at(index)) if self._shape else self
+
+    def _stream(self, rng: np.random.Generator, size: int) -> Iterator[Array]:
+        return self._law._stream(rng, size)
 
     def _expand(self) -> RAP:
         alpha, T, exits = _phase_form(self._law)
@@ -198,22 +197,15 @@ class MarkovRenewal(_OfLaws, ChainProcess):
         rows = np.eye(self._order)[..., None]
         return [(law, self._P * rows[i] * to) for i, law, to in self._branches]
 
-    def sample(self, n: int, rng: Any = None) -> Array:
-        """n successive intervals in the steady state. `rng` is a seed or a numpy Generator."""
-        count, random = whole(n, "n", 0), generator(rng)
-        check_entries((*self._shape, count), "the sample")
-
-        def one(index: Index, _: Array) -> Array:
-            first = random.choice(self._P.shape[-1], p=pick(self._pi, 1, index))
-            cumulative = np.cumsum(pick(self._P, 2, index), axis=1)
-            path = visit_states(cumulative / cumulative[:, -1:], first, random.random(count))
-            out = np.empty(count)
+    def _stream(self, rng: np.random.Generator, size: int) -> Iterator[Array]:
+        state, cumulative = rng.choice(self._order, p=self._pi), np.cumsum(self._P, axis=1)
+        while True:
+            path = visit_states(cumulative / cumulative[:, -1:], int(state), rng.random(size))
+            out, state = np.empty(size), path[-1]
             for i, law, to in self._branches:
                 taken = (path[:-1] == i) & (to[path[1:]] == 1)
-                out[taken] = law._model(index).rvs(int(taken.sum()), random)
-            return out
-
-        return np.asarray(each(one, self._shape, np.broadcast_to(0.0, count)))
+                out[taken] = law.rvs(int(taken.sum()), rng)
+            yield out
 
     def _embedded(self) -> tuple[Array, Array, Array]:
         timed = sum(steps * law._moment(1)[..., None, None] for law, steps in self._steps())

@@ -18,9 +18,9 @@ from .._processes.markovian import MAP, RAP
 from .._processes.renewal import MarkovRenewal, matrix_form
 from .correlated import CorrelatedService, kron
 from .finite import FiniteBuffer
-from .finite_general import Unbounded
 from .solution import Solution
 from .sum_space import solve_sum_space
+from .unbounded import Unbounded
 
 DEFAULT_LEVEL = 10
 

@@ -12,7 +12,9 @@ from fastq_kernels.levels import renew
 
 from .._arrays import Array, Index, Shape, check_entries, lazy, pick
 from .._batch import Operand
-from .embedded import Embedded, chain_covariances, total_covariance, trimmed
+from .._errors import warn
+from .._processes.markovian import RAP, from_matrices
+from .embedded import chain_covariances, total_covariance, trimmed
 from .solution import LengthCurve, Solution
 
 MAX_CAPACITY = 2**24
@@ -23,19 +25,32 @@ _KEPT_ENTRIES = 2**24  # of stationary rows; a larger batch finds them anew for 
 Figure = Callable[..., tuple[Array, ...]]
 
 
-def stock_moment(stock: Array, series: Array) -> Array:
+def _delayed(series: Array, by: Array) -> Array:
+    """The first three moments over j! of X + by, from those of X."""
+    mass, first, second = series
+    return np.array([mass, first + by * mass, second + by * (first + 0.5 * by * mass)])
+
+
+def stock_moment(stock: Array, series: Array, mean: Array | None = None) -> Array:
     """E[X^k] / k! of a time that is a first part and then a random number of services.
 
     stock[n, j] is the row E[first^j / j!; n services follow, their first state], and series[j] is
     the matrix E[S^j / j!; next state] of one service, for j = 0 to k. This is Horner's rule.
+    Given the `mean` service time, and k = 2, it is half the variance, from centred terms.
     """
+    if mean is not None:
+        counts = np.arange(float(len(stock)))[:, None]
+        offsets = (counts - (counts * stock[:, 0].sum(axis=1)).sum(axis=0)) * mean
+        stock = np.swapaxes(_delayed(np.swapaxes(stock, 0, 1), offsets[:, None]), 0, 1)
+        series = _delayed(series, -mean)
     terms, order, _, lanes = series.shape
     band = np.zeros((terms, order, terms, order, lanes))
     for j, term in enumerate(series):
         band[np.arange(terms - j), :, np.arange(j, terms)] = term
     forcing = trimmed(stock, 1, 0.0)[::-1].reshape(-1, terms * order, lanes).copy()
     eye = tiles.identity(terms * order, lanes)
-    return np.asarray(renew(forcing, band.reshape(eye.shape), eye)[-1, -order:].sum(axis=0))
+    sums = renew(forcing, band.reshape(eye.shape), eye)[-1].reshape(terms, order, lanes).sum(axis=1)
+    return np.asarray(sums[-1] if mean is None else sums[2] - 0.5 * sums[1] ** 2)
 
 
 def _length_curve(queue: Any, n: Array, curve: LengthCurve) -> tuple[Array]:
@@ -46,6 +61,12 @@ def _length_curve(queue: Any, n: Array, curve: LengthCurve) -> tuple[Array]:
         table = np.where(table < 0.5, 1.0 - table, np.cumsum(pmf, axis=0))
     values = np.take_along_axis(table, np.fmin(n, len(pmf) - 1).astype(int), axis=0)
     return (np.where(n < len(pmf), values, float(curve == "cdf")),)
+
+
+def _shaken(process: RAP) -> RAP:
+    """The process with each rate moved by about a rounding."""
+    noise = 1.0 + 4e-16 * np.random.default_rng(0).uniform(-1, 1, (2, *process._D0.shape[-2:]))
+    return from_matrices(process._D0 * noise[0], process._D1 * noise[1], process._markov)
 
 
 class FiniteBuffer(Solution):
@@ -125,7 +146,35 @@ class FiniteBuffer(Solution):
         return True
 
     def loss(self) -> Array:
-        return np.asarray(np.maximum(self._solved[0], 0.0) / (1.0 + self._solved[0]))
+        lost = self._solved[0]
+        if not (self.arrivals._markov and getattr(self.service, "_markov", True)):
+            self._check_digits(lost)
+        return np.asarray(np.maximum(lost, 0.0) / (1.0 + lost))
+
+    def _check_digits(self, lost: Array) -> None:
+        """With negative rates a tiny loss may be all rounding. Other rounding then changes it."""
+        arrivals, service = self.arrivals, self.service
+        if isinstance(arrivals, RAP):
+            arrivals = _shaken(arrivals)
+        if isinstance(service, RAP):
+            service = _shaken(service)
+        skipped = np.asarray(self.status != 0, np.int64)
+        twin = type(self)(arrivals, service, self.load, self.capacity, self.shape, skipped)
+        error = np.abs(twin._solved[0] - lost)
+        doubtful = (skipped == 0) & ~(error <= 1e-8 * lost)
+        if doubtful.any():
+            warn(
+                f"the loss {lost[doubtful][0]:.3g} may be off by {error[doubtful][0]:.1g} or more, "
+                "since rates of both signs cancel. Give the model as a MAP or PH law if it is one."
+            )
+
+    def length_variance(self) -> Array:
+        def figure(queue: Any) -> tuple[Array]:
+            pmf = queue.lengths()
+            n = np.arange(float(len(pmf)))[:, None]
+            return (((n - (n * pmf).sum(axis=0)) ** 2 * pmf).sum(axis=0),)
+
+        return np.asarray(self._figure(figure)[0])
 
     def utilization(self) -> Array:
         return np.asarray(np.minimum(self.load / (1.0 + self._solved[0]), 1.0))
@@ -147,12 +196,15 @@ class FiniteBuffer(Solution):
         )
 
     def departure_covariances(self, lags: Array, summed: bool) -> Array:
-        def figure(queue: Any) -> tuple[Array]:
-            chain: Embedded = queue.embedded()
-            return (chain_covariances(chain, lags, summed),)
+        def figure(queue: Any, rate: Array) -> tuple[Array, Array]:
+            values = chain_covariances(queue.embedded(), lags, summed)
+            return 0.1 + values * rate**2, values  # the first is what must settle
 
-        return np.asarray(self._figure(figure)[0])
+        return np.asarray(self._figure(figure, (self.throughput(), 0))[1])
 
     def departure_idi(self) -> Array:
-        total = self._figure(lambda queue: (total_covariance(queue.embedded()),), one=True)[0]
-        return np.asarray(self.departure_interval()._scv() + 2.0 * total * self.throughput() ** 2)
+        def figure(queue: Any, rate: Array) -> tuple[Array]:
+            return (1.0 + 2.0 * total_covariance(queue.embedded()) * rate**2,)
+
+        ratio = self._figure(figure, (self.throughput(), 0), one=True)[0]
+        return np.asarray(self.departure_interval()._scv() + ratio - 1.0)

@@ -65,14 +65,14 @@ class _Tile:
         rows = rows.reshape(len(rows), len(self.matrices[0]), -1, rows.shape[-1]).sum(axis=1)
         return np.concatenate([0 * rows[:1], rows]) if kind == "sojourn" else rows
 
-    def moment(self, kind: Kind, k: int) -> tuple[Array]:
-        """E[X^k] / k!."""
+    def moment(self, kind: Kind, k: int, mean: Array | None = None) -> tuple[Array]:
+        """As `stock_moment`."""
         _, _, S0, S1 = self.matrices
         time, series = occupation(S0, tiles.row_sums(S1), self.markov), [S1]
         for _ in range(k + 1):
             series.append(tiles.mul(time, series[-1]))
         stock = self.stock(kind)[:, None] * np.eye(1, k + 1)[..., None, None]
-        return (stock_moment(stock, np.array(series[1:])),)
+        return (stock_moment(stock, np.array(series[1:]), mean),)
 
 
 def _drained(stock: Array, service: RAP) -> tuple[float, Array]:
@@ -135,6 +135,12 @@ class FiniteCorrelated(FiniteBuffer):
     def moment(self, kind: Kind, k: int) -> Array:
         scaled = self._figure(lambda queue: queue.moment(kind, k))[0]
         return np.asarray(scaled * float(math.factorial(k)))
+
+    def variance(self, kind: Kind) -> Array:
+        mean = np.asarray(1.0 / self.service._rate), 0
+        return np.asarray(
+            2.0 * self._figure(lambda queue, own: queue.moment(kind, 2, own), mean)[0]
+        )
 
     @lazy
     def _laws(self) -> dict[Kind, tuple[Array, float, Array]]:

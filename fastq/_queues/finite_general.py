@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Array, Index, Shape, lazy, pick
+from .._arrays import Array, lazy
 from .._batch import Operand, run
 from .._distributions.base import Curve, Distribution
 from .._distributions.encoding import Encoded
 from .._distributions.mixture import Mixture
 from .._distributions.sums import Sum
-from .._errors import ModelTooLargeError
 from .._processes.markovian import RAP
 from .._processes.renewal import MarkovRenewal, matrix_form
 from .counts import event_rate, with_enough_events
-from .finite import MAX_CAPACITY, Figure, FiniteBuffer
+from .finite import Figure, FiniteBuffer
 from .finite_correlated import FiniteCorrelated
 from .finite_tails import FiniteTails
 from .independent import MATRIX_PHASES, after_idling
@@ -30,14 +29,13 @@ from .solution import Kind
 
 # Blocks below a floor are left out. The second is for losses that the first could blur.
 _FLOOR, _SMALL_LOSS, _LOWEST_FLOOR = 1e-40, 1e-24, 1e-312
-_NO_LOSS = 1e-26  # a buffer that loses less is infinite as far as doubles can tell
 
 
 class FiniteGeneral(FiniteBuffer):
     """Everything follows from the chain embedded at departures, by renewal rewards."""
 
     service: Distribution | MarkovRenewal
-    _refines_loss = True
+    _refines_loss, _floor = True, _FLOOR
 
     @lazy
     def _steps(self) -> list[tuple[Distribution, Array]]:
@@ -85,7 +83,10 @@ class FiniteGeneral(FiniteBuffer):
             return with_enough_events(compute, laws, theta, floor, scale, least)
 
         solving = "_solved" not in vars(self)
-        found = at_floor(_FLOOR)
+        found = at_floor(self._floor)
+        if solving and self._floor == _FLOOR and found[1].any():  # the floor may have cut the chain
+            self._floor = _LOWEST_FLOOR
+            return at_floor(_LOWEST_FLOOR)
         again = solving and self._refines_loss and (found[0] < _SMALL_LOSS).any()
         return at_floor(_LOWEST_FLOOR) if again else found
 
@@ -98,11 +99,11 @@ class FiniteGeneral(FiniteBuffer):
             return low if kind == "sojourn" else 0.0, np.where(services > 0, services * high, 0.0)
 
     @lazy
-    def _moments(self) -> dict[int, Array]:
+    def _moments(self) -> dict[tuple[int, bool], Array]:
         return {}
 
-    def moment(self, kind: Kind, k: int) -> Array:
-        if k not in self._moments:
+    def _moment(self, kind: Kind, k: int, centred: bool) -> Array:
+        if (k, centred) not in self._moments:
             terms = [
                 law._moment_or_one(j) / float(math.factorial(j))
                 for law, _ in self._steps
@@ -110,17 +111,20 @@ class FiniteGeneral(FiniteBuffer):
             ]
             series = np.stack(np.broadcast_arrays(*terms), axis=-1)
             series[series == np.inf] = 0.0
-            self._moments[k] = self._figure(lambda queue, own: queue.moments(own, k), (series, 1))[
-                0
-            ]
-        values = self._moments[k][..., KINDS.index(kind)] * float(math.factorial(k))
+            extra: list[Operand] = [(series, 1), *[(np.asarray(self._law._moment(1)), 0)] * centred]
+            found = self._figure(lambda queue, own, *mean: queue.moments(own, k, *mean), *extra)
+            self._moments[k, centred] = found[0] * float(math.factorial(k))
+        values = np.maximum(self._moments[k, centred][..., KINDS.index(kind)], 0.0)
         values = np.where(self._law._moment(k + (kind == "workload")) == np.inf, np.inf, values)
         return np.where((self.capacity == 1) & (kind == "waiting"), 0.0, values)
 
-    def variance(self, kind: Kind) -> Array | None:
-        if kind != "sojourn" or isinstance(self.service, MarkovRenewal):
-            return None
-        return Delay(self, "waiting")._var() + self.service._var()
+    def moment(self, kind: Kind, k: int) -> Array:
+        return self._moment(kind, k, False)
+
+    def variance(self, kind: Kind) -> Array:
+        if kind == "sojourn" and isinstance(self.service, Distribution):
+            return self.variance("waiting") + self.service._var()
+        return self._moment(kind, 2, True)
 
     @lazy
     def _in_matrices(self) -> FiniteCorrelated | None:
@@ -179,61 +183,3 @@ class FiniteGeneral(FiniteBuffer):
             given = (empty * chance).sum(axis=-1) / np.maximum(shares[-1], 1e-300)[..., None]
             parts.append(after_idling(self.arrivals, law, given))
         return Mixture._of(np.stack(shares, axis=-1), parts) if len(parts) > 1 else parts[0]
-
-
-class _Roomy(FiniteGeneral):
-    _refines_loss = False
-
-
-class Unbounded(_Roomy):
-    """BMAP/SM/1 with an infinite buffer, as a finite one that loses less than rounding can show."""
-
-    def __init__(
-        self, arrivals: Any, service: Any, load: Array, shape: Shape, refused: Any
-    ) -> None:
-        self.arrivals, self.service, self.load = arrivals, service, load
-        self.shape, self.refused = shape, refused
-        self._order = arrivals._order * getattr(service, "_order", 1)
-        if (self._law._moment(8) == np.inf).any():
-            raise ModelTooLargeError(
-                "with batches or semi-Markov service, a power tail makes the queue longer than "
-                "any limit allows. Give a capacity, or a service law with a lighter tail."
-            )
-
-    @lazy
-    def capacity(self) -> Array:
-        """Powers of two that are large enough, guessed from the decay of the loss."""
-        capacity = np.full(self.shape, 32.0)
-        open_ = np.ones(self.shape, bool) if self.refused is None else self.refused == 0
-        earlier, step = np.ones(self.shape), capacity
-        while open_.any():
-            if capacity.max() > MAX_CAPACITY:
-                raise ModelTooLargeError(
-                    f"this queue reaches lengths above {MAX_CAPACITY:,}, which is the limit with "
-                    "batches or semi-Markov service. Lower the load or give a capacity."
-                )
-            parts = self.arrivals, self.service, self.load, capacity, self.shape
-            loss = _Roomy(*parts, np.asarray(~open_, np.int64))._solved[0]
-            open_ = open_ & (loss > _NO_LOSS)
-            with np.errstate(all="ignore"):
-                needed = step * np.log(loss / _NO_LOSS) / np.log(earlier / loss)
-                doublings = np.clip(np.ceil(np.log2(1.0 + needed / capacity)), 1, 4)
-            step = np.where(open_, capacity * (2.0 ** np.nan_to_num(doublings, nan=1) - 1), 0.0)
-            capacity, earlier = capacity + step, loss
-        return np.asarray(capacity)
-
-    def at(self, index: Index) -> "Unbounded":
-        service = self.service._at(index) if self.service.shape else self.service
-        return Unbounded(self.arrivals._at(index), service, pick(self.load, 0, index), (), None)
-
-    def loss(self) -> Array:
-        return np.zeros(())
-
-    def support(self, kind: Any) -> tuple[Array | float, Array | float]:
-        return super().support(kind)[0], np.inf
-
-    def least_tail(self) -> float:
-        return LEAST_TAIL
-
-    def departure_idi(self) -> Array:
-        return np.asarray(self.arrivals._limiting_idi())

@@ -15,21 +15,23 @@ from .._processes.batches import BMAP
 from .._processes.markovian import RAP, Poisson
 from .._processes.renewal import MarkovRenewal, Renewal, matrix_form
 from .correlated import CorrelatedService
+from .counts import event_rate
 from .finite import MAX_CAPACITY
 from .finite_correlated import FiniteCorrelated
-from .finite_general import FiniteGeneral, Unbounded
+from .finite_general import FiniteGeneral
 from .independent import MATRIX_PHASES, IndependentService
 from .results import Delay, Departures, Length
 from .solution import Solution
 from .sum_space import SumSpace, suits_sum_space
+from .unbounded import Unbounded
 
 Server = RAP | Distribution | MarkovRenewal
 
 _HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
 
 
-def _fits_a_qbd(source: RAP | BMAP, service: MarkovRenewal) -> bool:
-    return source._order * (service.interval._phases or math.inf) <= MATRIX_PHASES
+def _fits_a_qbd(source: RAP | BMAP, law: Distribution) -> bool:
+    return source._order * (law._phases or math.inf) <= MATRIX_PHASES
 
 
 def read_model(arrivals: Any, service: Any) -> tuple[RAP | BMAP, Server, Array]:
@@ -39,7 +41,9 @@ def read_model(arrivals: Any, service: Any) -> tuple[RAP | BMAP, Server, Array]:
     if isinstance(service, Renewal) or (batches and isinstance(service, Poisson)):
         service = service.interval
     server: Server
-    if isinstance(service, MarkovRenewal) and (batches or not _fits_a_qbd(source, service)):
+    if isinstance(service, MarkovRenewal) and (
+        batches or not _fits_a_qbd(source, service.interval)
+    ):
         server, mean = service, service.interval._moment(1)
     elif isinstance(service, Process):
         if batches:
@@ -96,6 +100,10 @@ def finite_solution(
 ) -> Solution:
     """The solver for a finite buffer."""
     require(load != np.inf, "the load", load, "finite: the service needs a mean")
+    if isinstance(source, RAP) and isinstance(server, Distribution) and _fits_a_qbd(source, server):
+        # The QBD's cost does not grow with the phase changes in one service.
+        stiff = (event_rate(source) * server._moment(1) > 1e3).any()
+        server = matrix_form(server, "service") if stiff else server
     if isinstance(source, RAP) and isinstance(server, RAP):
         return FiniteCorrelated(source, server, load, capacity, shape, refused)
     return FiniteGeneral(source, server, load, capacity, shape, refused)

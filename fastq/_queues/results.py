@@ -31,7 +31,7 @@ class Delay(Distribution):
 
     def _var(self) -> Array:
         known = self._solution.variance(self._kind)
-        return super()._var() if known is None else known
+        return super()._var() if known is None else np.asarray(self._solution.masked(known))
 
     def _support(self) -> tuple[Array | float, Array | float]:
         return self._solution.support(self._kind)
@@ -92,6 +92,10 @@ class Length(Distribution):
             binomials = binomials @ np.array(onto[1:], float)[:, None]
         moment: Array = self._solution.masked(binomials[..., 0])
         return moment
+
+    def _var(self) -> Array:
+        known = self._solution.length_variance()
+        return super()._var() if known is None else np.asarray(self._solution.masked(known))
 
     def _support(self) -> tuple[Array | float, Array | float]:
         return self._solution.support("length")

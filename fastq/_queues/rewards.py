@@ -145,8 +145,8 @@ class RewardTile:
         ends = _from_each(self._woken)[: self.capacity]
         return np.asarray(ends.reshape(len(ends), len(self.D0), self.states, -1).sum(axis=1))
 
-    def moments(self, moments: Array, k: int) -> tuple[Array]:
-        """E[X^k] / k! for each of KINDS, given E[S^j] / j! of each law for j = 0 to k + 1."""
+    def moments(self, moments: Array, k: int, mean: Array | None = None) -> tuple[Array]:
+        """`stock_moment` of each of KINDS, given E[S^j] / j! of each law for j = 0 to k + 1."""
         moments = moments.reshape(len(self.steps), k + 2, -1)
         series = (moments[:, :, None, None] * self.steps[:, None]).sum(axis=0)
         places = _from_each(self.jumps.sum(axis=2))[: self.capacity]  # rates, by place in a batch
@@ -167,7 +167,7 @@ class RewardTile:
             wait,
             np.concatenate([0 * wait[:1], wait]),
         )
-        return (np.array([stock_moment(stock, series[: k + 1]) for stock in stocks]),)
+        return (np.array([stock_moment(stock, series[: k + 1], mean) for stock in stocks]),)
 
     def embedded(self) -> Embedded:
         plain, timed = self._blocks([[w, timed_weights(w, self.theta)] for w in self.weights])[
@@ -176,6 +176,8 @@ class RewardTile:
         count = len(trimmed(plain, 2, 1e-21))
         stationary = self.x[:1], self.x[1:], self.x[1:].sum(axis=0, keepdims=True)
         blocks, sums = (plain[:count], timed[:count]), (plain.sum(axis=0), timed.sum(axis=0))
+        if self.states == 1:  # then the phase of a busy queue says nothing of the next interval
+            sums = 0 * sums[0], 0 * sums[1]
         mean = (1.0 + self.lost()) / self.rate
         chain = idling_chain((self.D0, self.jumps), blocks, sums, stationary, mean, self.markov)
         return chain._replace(top=self.capacity - 1)

@@ -104,6 +104,10 @@ class Solution(ABC):
         """The variance of a time, where there is a better way to it than raw moments."""
         return None
 
+    def length_variance(self) -> Array | None:
+        """The same for the length."""
+        return None
+
     def support(self, kind: Kind | Literal["length"]) -> tuple[Array | float, Array | float]:
         """Bounds on a time or on the length."""
         return 0.0, np.inf

@@ -112,8 +112,8 @@ def invert_intervals(
 ) -> int:
     """Fill `out` with intervals of one RAP by inversion, and return a status.
 
-    powers[j] is the one-lane tile exp(D0 times[j]), for times that halve. INVALID means that a
-    survival function rose, so the matrices do not describe a process.
+    powers[j] is the one-lane tile exp(D0 times[j]), for times that halve, and `start` moves on.
+    INVALID means that a survival function rose, so the matrices do not describe a process.
     """
     row = start
     for n in range(out.size):
@@ -130,5 +130,6 @@ def invert_intervals(
         row = mul(row, D1)
         density = row_sums(row)[0, 0, 0]
         for i in range(row.shape[1]):
-            row[0, i, 0] /= density
+            start[0, i, 0] = row[0, i, 0] / density
+        row = start
     return OK

@@ -1,0 +1,1 @@
+"""Simulation, as a check on exact and approximate answers."""
