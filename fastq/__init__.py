@@ -25,6 +25,7 @@ from ._queues.queue import Queue
 from ._queues.sizing import required_capacity
 from ._rational.queue import RationalQueue
 from ._series.light_traffic import LightTraffic
+from ._traces.reading import read_trace
 from ._traces.trace import Trace
 
 __version__ = "0.1.0"
@@ -61,6 +62,7 @@ __all__ = [
     "Trace",
     "UnstableQueueError",
     "fit",
+    "read_trace",
     "required_capacity",
     "superpose",
 ]

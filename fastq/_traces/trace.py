@@ -11,19 +11,44 @@ from .._distributions.base import Distribution
 from .._distributions.discrete import Empirical
 from .._errors import InvalidModelError
 from .._processes.base import Process
+from .gaps import between, holds_dates, seconds, sequence
 
 _BLOCKS = 50  # the limiting IDI is read where the trace holds this many blocks
 
 
 class Trace(Process):
-    """The times between successive arrivals. Its statistics are estimates from that one sample."""
+    """The times between successive arrivals. Its statistics are estimates from that one sample.
+
+    Numbers keep their unit. Timedeltas become seconds, and dates are taken for timestamps.
+    """
 
     _shape = ()
 
     def __init__(self, intervals: Any) -> None:
-        self._intervals = positive(intervals, "intervals", or_zero=True)
-        if self._intervals.ndim != 1 or not self._intervals.any():
+        values = sequence(intervals, "intervals")
+        if holds_dates(values):
+            values = between(values, "timestamps")
+        elif values.dtype.kind == "m":
+            values = seconds(values.astype(np.int64), values.dtype, "intervals")
+        self._intervals = positive(values, "intervals", or_zero=True)
+        if not self._intervals.any():
             raise InvalidModelError("intervals must be one sequence, with a value above zero")
+        with np.errstate(over="ignore"):
+            if self.duration == np.inf:
+                raise InvalidModelError("the sum of intervals overflows. Use a longer unit.")
+
+    @classmethod
+    def from_timestamps(cls, times: Any) -> "Trace":
+        """The gaps between numbers, or in seconds between dates. Disorder gets a warning."""
+        return cls(between(times, "times"))
+
+    def __repr__(self) -> str:
+        count = f"{len(self):,} interval{'s' * (len(self) > 1)}"
+        scv = (self._intervals / self._intervals.mean()).var()
+        return f"<Trace: {count} over {self.duration:.6g}, rate {self.rate:.6g}, SCV {scv:.3g}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._intervals,)  # without the cached statistics
 
     def __len__(self) -> int:
         return len(self._intervals)
@@ -41,6 +66,31 @@ class Trace(Process):
     @lazy
     def _law(self) -> Empirical:
         return Empirical(self._intervals)
+
+    @property
+    def duration(self) -> float:
+        """The time from the first arrival to the last."""
+        return float(self._intervals.sum())
+
+    def mean(self) -> float:
+        """The mean interval."""
+        return float(self._intervals.mean())
+
+    def var(self) -> float:
+        """The variance of the intervals, with divisor n."""
+        return float(self._law.var())
+
+    def std(self) -> float:
+        """The standard deviation of the intervals."""
+        return float(self._law.std())
+
+    def scv(self) -> float:
+        """The variance of the intervals over their squared mean."""
+        return float(self._law.scv())
+
+    def moment(self, k: int) -> float:
+        """The mean of the k-th power of the intervals."""
+        return float(self._law.moment(k))
 
     def with_rate(self, r: float) -> "Trace":
         """The same trace in another unit of time, so that its rate is r."""
@@ -66,18 +116,20 @@ class Trace(Process):
 
     @lazy
     def _all_covariances(self) -> Array:
+        if not np.ptp(self._intervals):  # the mean's rounding would pass for a perfect correlation
+            return np.zeros(len(self))
         size = scipy.fft.next_fast_len(2 * len(self), real=True)
         power = np.abs(scipy.fft.rfft(self._intervals - self._intervals.mean(), size)) ** 2
         return np.asarray(scipy.fft.irfft(power, size)[: len(self)] / len(self))
 
     def _lagged(self, lags: Array) -> Array:
         require(lags < len(self), "lags", lags, f"below the trace's length, {len(self)}")
-        return self._all_covariances[lags.astype(int)]
+        return self._all_covariances[lags.astype(np.intp)]
 
     def _covariance_sums(self, n: Array) -> Array:
         require(n <= len(self), "n", n, f"at most the trace's length, {len(self)}")
         c = self._all_covariances[1 : int(n.max())]
-        return np.append([0.0, 0.0], np.cumsum(np.cumsum(c)))[n.astype(int)]
+        return np.append([0.0, 0.0], np.cumsum(np.cumsum(c)))[n.astype(np.intp)]
 
     def _limiting_idi(self) -> Array:
         return np.asarray(self.idi(max(len(self) // _BLOCKS, 1)))
