@@ -159,7 +159,7 @@ def _header(
 
 def _is_subtitle(cells: list[str]) -> bool:
     """Whether this is a row of units, or a rule."""
-    marked = any(map(_SUBTITLE.fullmatch, cells)) or all(c[:1] in "([" for c in cells if c)
+    marked = any(map(_SUBTITLE.fullmatch, cells)) or {c[0] for c in cells if c} in ({"("}, {"["})
     return marked and not any(named(cell) or re.search(r"\d", cell) for cell in cells)
 
 
@@ -197,7 +197,8 @@ def find_layout(
             data = line > header[0] and not _is_subtitle(cells)
         else:
             own = [cells[i] for i in needed if not header and len(cells) == width]
-            data = not any(cells) or any(cell and _like_data(cell) for cell in [cells[0], *own])
+            empty = not header and not any(cells)
+            data = empty or any(cell and _like_data(cell) for cell in [cells[0], *own])
         if data:
             start = index
             break
