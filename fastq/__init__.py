@@ -26,6 +26,7 @@ from ._queues.sizing import required_capacity
 from ._rational.queue import RationalQueue
 from ._series.light_traffic import LightTraffic
 from ._simulation.simulate import simulate
+from ._traces.reading import read_trace
 from ._traces.trace import Trace
 
 __version__ = "0.1.0"
@@ -62,6 +63,7 @@ __all__ = [
     "Trace",
     "UnstableQueueError",
     "fit",
+    "read_trace",
     "required_capacity",
     "simulate",
     "superpose",
