@@ -1,0 +1,1 @@
+"""Fitting a MAP to the queueing behaviour of a measured trace."""
