@@ -1,17 +1,19 @@
 """Families of MAPs of rate 1 that grow by one block of parameters at a time.
 
-In each, a chain sets the speed of a clock, and an arrival comes when the clock has passed all of
-its stages. One stage is Poisson; more give traffic that is smoother. A row of parameters holds the
+In each, an arrival comes when a clock, whose speed may follow a chain, has passed all of its
+stages. One stage is Poisson; more give traffic that is smoother. A row of parameters holds the
 clock's, if it has several stages, and then the blocks. All are logarithms or logits.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import Array
 from .._processes.markovian import RAP, from_matrices
+
+_FASTEST = 400.0  # times the mean rate. That is as good as a batch, and stiffer tails solve slowly
 
 
 def _share(logit: Array) -> Array:
@@ -21,6 +23,13 @@ def _share(logit: Array) -> Array:
 def _kron(A: Array, B: Array) -> Array:
     size = A.shape[-1] * B.shape[-1]
     return (A[..., :, None, :, None] * B[..., None, :, None, :]).reshape(-1, size, size)
+
+
+def _modulated(ticks: Array, changes: Array, jumps: Array, speeds: Array) -> tuple[Array, Array]:
+    """The rates of a clock whose speed follows a chain, which also `jumps` at each arrival."""
+    k, speed = ticks.shape[1], speeds[:, :, None] * np.eye(speeds.shape[1])
+    D0 = _kron(changes, np.eye(k)) + _kron(speed, ticks * np.eye(k, k=1))
+    return D0, _kron(speed @ jumps, ticks * np.eye(k, k=1 - k))
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,8 @@ class Family(ABC):
         """For each parameter of a block: its bound below, its range of starts, its bound above."""
 
     @abstractmethod
-    def _chain(self, blocks: Array) -> tuple[Array, Array, Array]:
-        """The chain's rates of change, its jumps at an arrival, and the speed in each state."""
+    def _rates(self, ticks: Array, blocks: Array) -> tuple[Array, Array]:
+        """D0 without its diagonal, and D1, given the rates of the clock's stages as a column."""
 
     @abstractmethod
     def _name(self) -> str: ...
@@ -52,6 +61,11 @@ class Family(ABC):
         if not self.blocks:
             return "Poisson" if self.stages == 1 else f"renewal with {self.stages} stages"
         return self._name() + (f", with {self.stages} stages" if self.stages > 1 else "")
+
+    @property
+    def grown(self) -> "Family":
+        """The family with one more block."""
+        return replace(self, blocks=self.blocks + 1)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -69,13 +83,9 @@ class Family(ABC):
             extra = np.sqrt(_share(rows[:, :1]))
             means = (1.0 - extra) / k + extra * np.eye(k)[0]
         blocks = rows[:, int(k > 1) :].reshape(len(rows), self.blocks, len(self.ranges))
-        changes, jumps, speeds = self._chain(blocks)
-        ticks = 1.0 / means[:, :, None]
-        speed = speeds[:, :, None] * np.eye(speeds.shape[1])
-        D0 = _kron(changes, np.eye(k)) + _kron(speed, ticks * np.eye(k, k=1))
-        D1 = _kron(speed @ jumps, ticks * np.eye(k, k=1 - k))
+        D0, D1 = self._rates(1.0 / means[:, :, None], blocks)
         D0 -= (D0 + D1).sum(axis=-1)[:, :, None] * np.eye(self.states)
-        return from_matrices(D0, D1, markov=True)
+        return from_matrices(D0, D1, markov=True).with_rate(1.0)
 
 
 class Sources(Family):
@@ -92,12 +102,12 @@ class Sources(Family):
     @property
     def ranges(self) -> Array:
         p, s, c = [-14.0, -6.0, 2.5, 7.0], [-10.0, -5.0, 4.0, 10.0], [-6.0, -3.0, 3.0, 6.0]
-        return np.array([p, s, c, [-10.0, -3.0, self.span - 2.0, self.span]])
+        return np.array([p, s, c, [-5.0, -2.0, self.span - 2.0, self.span]])
 
     def _name(self) -> str:
         return f"{self.blocks} on-off source{'s' * (self.blocks > 1)}"
 
-    def _chain(self, blocks: Array) -> tuple[Array, Array, Array]:
+    def _rates(self, ticks: Array, blocks: Array) -> tuple[Array, Array]:
         changes, speeds = np.zeros((len(blocks), 1, 1)), np.ones((len(blocks), 1))
         for block in blocks.transpose(1, 2, 0)[..., None]:
             (p, s, c), time = _share(block[:3]), np.exp(block[3])
@@ -106,7 +116,7 @@ class Sources(Family):
             changes = _kron(np.eye(2), changes) + _kron(switch.reshape(-1, 2, 2), same)
             off = (1 - s) * speeds
             speeds = np.hstack([off, off + s * (1 - c + c * speeds) / p])
-        return changes, np.eye(speeds.shape[1]), speeds
+        return _modulated(ticks, changes, np.eye(speeds.shape[1]), speeds / (1 + speeds / _FASTEST))
 
 
 class Regimes(Family):
@@ -129,7 +139,7 @@ class Regimes(Family):
     def _name(self) -> str:
         return f"{self.blocks + 1} regimes"
 
-    def _chain(self, blocks: Array) -> tuple[Array, Array, Array]:
+    def _rates(self, ticks: Array, blocks: Array) -> tuple[Array, Array]:
         first = np.tile([1.0, 1.0, 0.0], (len(blocks), 1, 1))
         shares, means, runs = np.hstack([first, np.exp(blocks)]).transpose(2, 0, 1)
         ends = 1.0 / (1.0 + runs)
@@ -137,4 +147,38 @@ class Regimes(Family):
         jumps = ends[:, :, None] * draws[:, None, :]
         jumps += (runs * ends)[:, :, None] * np.eye(self.blocks + 1)
         mean = np.average(means, axis=1, weights=shares)
-        return np.zeros_like(jumps), jumps, mean[:, None] / means
+        speeds = 1.0 / (means / mean[:, None] + 1.0 / _FASTEST)
+        return _modulated(ticks, np.zeros_like(jumps), jumps, speeds)
+
+
+@dataclass(frozen=True)
+class Batches(Family):
+    """A renewal process of batches whose sizes vary less than those of a regime's runs.
+
+    After its first arrival, a batch passes through `phases` fast states with an arrival at every
+    step. Its one block holds the chances that a step repeats its state, and that the batch ends.
+    """
+
+    phases: int = 1
+
+    @property
+    def states(self) -> int:
+        return self.stages + self.phases
+
+    @property
+    def ranges(self) -> Array:
+        return np.array([[-8.0, -3.0, 3.0, self.span], [-14.0, -5.0, 0.0, 4.0]])
+
+    def _name(self) -> str:
+        return "renewal batches"
+
+    def _rates(self, ticks: Array, blocks: Array) -> tuple[Array, Array]:
+        k, n = self.stages, self.states
+        repeat, end = _share(blocks[:, 0]).T[:, :, None, None]
+        fast = np.arange(n)[:, None] >= k
+        onward = np.roll(np.eye(n), 1, axis=1)
+        after = (1 - end) * (onward + fast * repeat * (np.eye(n) - onward)) + end * np.eye(n)[0]
+        size = 1.0 + 1.0 / ((1 - repeat) / self.phases + end)
+        rates = np.hstack([ticks, np.tile(_FASTEST * size, (1, self.phases, 1))])
+        arrives = np.arange(n)[:, None] >= k - 1
+        return rates * ~arrives * onward, rates * arrives * after

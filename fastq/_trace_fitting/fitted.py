@@ -29,9 +29,9 @@ def trace(trace: Trace | ArrayLike) -> FittedMAP:
     """A MAP of at most 32 states that has the trace's rate and queues as the trace does.
 
     `trace` is a Trace or its intervals. The fit is by least squares on the logarithms of the
-    replayed sojourn's first two moments at ten loads and, with less weight, of the IDC and SCV.
-    It is deterministic. It warns of a poor fit and of a trace that is short or plainly not
-    stationary, and refuses one that is constant or has fewer than 200 intervals.
+    replayed sojourn's first two moments at 10 to 12 loads and, with less weight, of the IDC and
+    SCV. It is deterministic. It warns of a poor fit and of a trace that is short or plainly
+    not stationary, and refuses one that is constant or has fewer than 200 intervals.
     """
     if isinstance(trace, Process) and not isinstance(trace, Trace):
         raise InvalidModelError(

@@ -9,25 +9,36 @@ from .._distributions.discrete import Deterministic
 from .._distributions.gamma import Erlang
 from .._processes.markovian import RAP
 from .._queues.queue import Queue
-from .targets import LOADS, TRUSTED_LOAD, Targets, quiet, replay
+from .targets import TRUSTED_LOAD, Targets, replay
 
-_CHECK_LOADS = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.8])
+_CHECK_LOADS = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8])
 _CUSTOMERS = 200_000  # a shorter trace is replayed several times with random service
 _MEDIAN_LIMIT, _WORST_LIMIT = 0.10, 0.25
 
 
 @dataclass(frozen=True)
 class SojournRow:
-    """Sojourn times at one load, in the trace's unit. An error is model / trace - 1."""
+    """Sojourn times at one load, in the trace's unit. An error is model / trace - 1.
+
+    With constant service the percentile can take far longer than the fit, and is None.
+    """
 
     service: str
     load: float
     trace_mean: float
     model_mean: float
     mean_error: float
-    trace_p99: float
-    model_p99: float
-    p99_error: float
+    trace_p99: float | None = None
+    model_p99: float | None = None
+    p99_error: float | None = None
+
+    def __str__(self) -> str:
+        cells = "{:11.4g}{:11.4g}{:+8.1%}".format
+        text = f"{self.service:13}{self.load:5.2f}"
+        text += cells(self.trace_mean, self.model_mean, self.mean_error)
+        if self.p99_error is not None:
+            text += cells(self.trace_p99, self.model_p99, self.p99_error)
+        return text
 
 
 @dataclass(frozen=True)
@@ -67,12 +78,7 @@ class FitReport:
             "",
             f"{'':18}{'Mean sojourn':>30}{'99th percentile':>30}",
             f"{'Service':13}{'Load':>5}" + 2 * f"{'Trace':>11}{'Model':>11}{'Error':>8}",
-            *(
-                f"{r.service:13}{r.load:5.2f}"
-                f"{r.trace_mean:11.4g}{r.model_mean:11.4g}{r.mean_error:+8.1%}"
-                f"{r.trace_p99:11.4g}{r.model_p99:11.4g}{r.p99_error:+8.1%}"
-                for r in self.sojourns
-            ),
+            *map(str, self.sojourns),
             "",
             f"{'':18}{'Trace':>11}{'Model':>11}",
             f"{'SCV':18}{self.trace_scv:11.4g}{self.model_scv:11.4g}",
@@ -82,24 +88,23 @@ class FitReport:
         return "\n".join(lines)
 
 
-def _sojourn_rows(model: RAP, gaps: Array, unit: float) -> list[SojournRow]:
+def _sojourn_rows(model: RAP, gaps: Array, loads: Array, unit: float) -> list[SojournRow]:
     """Constant service at the loads of the fit, and Erlang service, which the fit never saw."""
+    rows = []
+    for load in loads.tolist():
+        seen = unit * float(replay(gaps, np.full(len(gaps), load)).mean())
+        mean = unit * float(Queue(model, Deterministic(load)).sojourn.mean())
+        rows.append(SojournRow("deterministic", load, seen, mean, mean / seen - 1))
     repeats = -(-_CUSTOMERS // len(gaps))
     drawn = np.random.default_rng(0).gamma(10.0, 0.1, (repeats, len(gaps)))
-    rows = []
-    for name, loads, law, sizes in (
-        ("deterministic", LOADS, Deterministic(LOADS), np.ones((1, len(gaps)))),
-        ("Erlang-10", _CHECK_LOADS, Erlang(10, 10.0 / _CHECK_LOADS), drawn),
-    ):
-        with quiet():
-            sojourn = Queue(model, law).sojourn
-            predicted = unit * np.column_stack([sojourn.mean(), sojourn.ppf(0.99)])
-        for load, (mean, p99) in zip(loads.tolist(), predicted.tolist(), strict=True):
-            times = np.concatenate([replay(gaps, load * row) for row in sizes])
-            seen, tail = unit * float(times.mean()), unit * float(np.quantile(times, 0.99))
-            rows.append(
-                SojournRow(name, load, seen, mean, mean / seen - 1, tail, p99, p99 / tail - 1)
-            )
+    for load in _CHECK_LOADS.tolist():
+        times = np.concatenate([replay(gaps, load * row) for row in drawn])
+        seen, tail = unit * float(times.mean()), unit * float(np.quantile(times, 0.99))
+        sojourn = Queue(model, Erlang(10, 10.0 / load)).sojourn
+        mean, p99 = unit * float(sojourn.mean()), unit * float(sojourn.ppf(0.99))
+        rows.append(
+            SojournRow("Erlang-10", load, seen, mean, mean / seen - 1, tail, p99, p99 / tail - 1)
+        )
     return rows
 
 
@@ -107,7 +112,7 @@ def assess(
     model: RAP, structure: str, gaps: Array, targets: Targets, rate: float, doubts: list[str]
 ) -> FitReport:
     """Compare a model and gaps that both have rate 1, and give times at the true `rate`."""
-    rows = _sojourn_rows(model, gaps, 1.0 / rate)
+    rows = _sojourn_rows(model, gaps, targets.loads, 1.0 / rate)
     trusted = [row for row in rows if row.load <= TRUSTED_LOAD]
     errors = np.abs([row.mean_error for row in trusted])
     idc = np.column_stack([targets.windows / rate, targets.idc, model.idc(targets.windows)])
