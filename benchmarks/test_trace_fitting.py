@@ -11,9 +11,8 @@ import pytest
 JOB = """
 import sys, time
 start = time.perf_counter()
-import numpy as np
 import fastq as fq
-report = fq.fit.trace(np.loadtxt(sys.argv[1])[: int(sys.argv[2])]).report
+report = fq.fit.trace(fq.read_trace(sys.argv[1]).intervals[: int(sys.argv[2])]).report
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
 print(time.perf_counter() - start, int(peak) / 1024, report.median_error, report.worst_error)
 """

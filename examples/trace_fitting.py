@@ -20,11 +20,9 @@ def traces():
         source = fq.MMPP([[-0.01, 0.01], [0.03, -0.03]], rates=[0.6, 2.2])
         return {"Synthetic": fq.Trace(source.sample(50_000, rng=1))}
     folder = Path(os.environ["FASTQ_TRACES"])
-    log = folder / "AzureLLMInferenceTrace_conv.csv"
-    times = np.loadtxt(log, "datetime64[ns]", delimiter=",", skiprows=1, usecols=0)
     return {
-        "Bellcore": fq.Trace(np.loadtxt(folder / "BC-pAug89.txt.gz")),
-        "Azure": fq.Trace(np.diff(times) / np.timedelta64(1, "s")),
+        "Bellcore": fq.read_trace(folder / "BC-pAug89.txt.gz"),
+        "Azure": fq.read_trace(folder / "AzureLLMInferenceTrace_conv.csv"),
     }
 
 

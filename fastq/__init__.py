@@ -1,33 +1,38 @@
 """Exact waits, losses and departure processes of queues fed by correlated traffic."""
 
-from . import fit
-from ._distributions.base import Distribution
-from ._distributions.discrete import Deterministic, Empirical
-from ._distributions.gamma import Erlang, Exponential, Gamma
-from ._distributions.mixture import Hyperexponential, Mixture
-from ._distributions.phase import ME, PH
-from ._errors import (
-    ConvergenceError,
-    FastqError,
-    FastqWarning,
-    InvalidModelError,
-    ModelTooLargeError,
-    Status,
-    UnstableQueueError,
-)
-from ._processes.base import Process
-from ._processes.batches import BMAP
-from ._processes.markovian import MAP, MMPP, RAP, Poisson
-from ._processes.renewal import MarkovRenewal, Renewal
-from ._processes.superposition import superpose
-from ._queues.blocks import MG1Type
-from ._queues.queue import Queue
-from ._queues.sizing import required_capacity
-from ._rational.queue import RationalQueue
-from ._series.light_traffic import LightTraffic
-from ._simulation.simulate import simulate
-from ._traces.reading import read_trace
-from ._traces.trace import Trace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import fit
+    from ._distributions.base import Distribution
+    from ._distributions.discrete import Deterministic, Empirical
+    from ._distributions.gamma import Erlang, Exponential, Gamma
+    from ._distributions.mixture import Hyperexponential, Mixture
+    from ._distributions.phase import ME, PH
+    from ._errors import (
+        ConvergenceError,
+        FastqError,
+        FastqWarning,
+        InvalidModelError,
+        ModelTooLargeError,
+        Status,
+        UnstableQueueError,
+    )
+    from ._networks.network import Network, tandem
+    from ._processes.base import Process
+    from ._processes.batches import BMAP
+    from ._processes.markovian import MAP, MMPP, RAP, Poisson
+    from ._processes.renewal import MarkovRenewal, Renewal
+    from ._processes.superposition import superpose
+    from ._queues.blocks import MG1Type
+    from ._queues.queue import Queue
+    from ._queues.sizing import required_capacity
+    from ._rational.queue import RationalQueue
+    from ._series.light_traffic import LightTraffic
+    from ._simulation.simulate import simulate
+    from ._traces.reading import read_trace
+    from ._traces.trace import Trace
 
 __version__ = "0.1.0"
 
@@ -54,6 +59,7 @@ __all__ = [
     "MarkovRenewal",
     "Mixture",
     "ModelTooLargeError",
+    "Network",
     "Poisson",
     "Process",
     "Queue",
@@ -67,4 +73,51 @@ __all__ = [
     "required_capacity",
     "simulate",
     "superpose",
+    "tandem",
 ]
+
+# Names load on first use, so that a program pays only for what it touches.
+_HOMES = {
+    "_distributions.base": ("Distribution",),
+    "_distributions.discrete": ("Deterministic", "Empirical"),
+    "_distributions.gamma": ("Erlang", "Exponential", "Gamma"),
+    "_distributions.mixture": ("Hyperexponential", "Mixture"),
+    "_distributions.phase": ("ME", "PH"),
+    "_errors": (
+        "ConvergenceError",
+        "FastqError",
+        "FastqWarning",
+        "InvalidModelError",
+        "ModelTooLargeError",
+        "Status",
+        "UnstableQueueError",
+    ),
+    "_networks.network": ("Network", "tandem"),
+    "_processes.base": ("Process",),
+    "_processes.batches": ("BMAP",),
+    "_processes.markovian": ("MAP", "MMPP", "RAP", "Poisson"),
+    "_processes.renewal": ("MarkovRenewal", "Renewal"),
+    "_processes.superposition": ("superpose",),
+    "_queues.blocks": ("MG1Type",),
+    "_queues.queue": ("Queue",),
+    "_queues.sizing": ("required_capacity",),
+    "_rational.queue": ("RationalQueue",),
+    "_series.light_traffic": ("LightTraffic",),
+    "_simulation.simulate": ("simulate",),
+    "_traces.reading": ("read_trace",),
+    "_traces.trace": ("Trace",),
+}
+_MODULES = ("fit",)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f".{home}", __name__), name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

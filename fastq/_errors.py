@@ -3,7 +3,9 @@
 import functools
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
@@ -66,8 +68,26 @@ _ERRORS = {
 }
 
 
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def quiet() -> Iterator[list[str]]:
+    """Collect this thread's warnings in a list, and issue none."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        with np.errstate(all="ignore"):
+            yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a FastqWarning that points at the user's own line."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("fastq."):

@@ -115,7 +115,7 @@ def test_a_model_says_what_it_is():
     [
         (fq.Queue(MMPP, E10), ("kumaran",), "renewal arrivals"),
         (fq.Queue(fq.Poisson(0.5), SERVER), ("kumaran",), "independent service"),
-        (fq.Queue(MMPP, fq.Deterministic(1.0)), (), "phase-type or ME service"),
+        (fq.Queue(MMPP, fq.Deterministic(1.0)), ("green",), "phase-type or ME service"),
         (fq.Queue(MMPP, fq.Gamma(1.5, 2.0)), ("truncated",), "phase-type or ME service"),
         (fq.Queue(MMPP, fq.RAP(SERVER.D0, SERVER.D1)), ("green",), "negative rates"),
         (fq.Queue(MMPP, E10, capacity=3), ("green",), "infinite buffer"),

@@ -20,11 +20,7 @@ BURSTY = fq.MMPP([[-0.02, 0.02], [0.05, -0.05]], rates=[30.0, 120.0])
 def shared_trace(name):
     if "FASTQ_TRACES" not in os.environ:
         pytest.skip("FASTQ_TRACES is not set")
-    path = Path(os.environ["FASTQ_TRACES"]) / name
-    if path.suffix == ".gz":
-        return fq.Trace(np.loadtxt(path))
-    times = np.loadtxt(path, "datetime64[ns]", delimiter=",", skiprows=1, usecols=0)
-    return fq.Trace(np.diff(times) / np.timedelta64(1, "s"))
+    return fq.read_trace(Path(os.environ["FASTQ_TRACES"]) / name)
 
 
 def sojourns(gaps, services):

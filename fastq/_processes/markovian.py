@@ -1,7 +1,7 @@
 """Processes given by two matrices: D0 for the phase between events and D1 for events."""
 
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from .._arrays import (
     Array,
     Index,
     Result,
+    Shape,
     check_entries,
     joint_shape,
     lazy,
@@ -233,6 +234,33 @@ def from_matrices(D0: Array, D1: Array, markov: bool) -> RAP:
     process = object.__new__(MAP if markov else RAP)
     process._load(D0, D1)
     return process
+
+
+Kind = TypeVar("Kind", bound=RAP)
+
+
+def with_failures(kind: type[Kind], D0: Array, D1: Array, failed: Any) -> Kind:
+    """A batch from valid matrices, in which the models that `failed` hold NaN."""
+    order, process = D0.shape[-1], object.__new__(kind)
+    D0[failed], D1[failed] = -np.eye(order), 1.0 / order
+    process._load(D0, D1)
+    if failed.any():
+        for values in (process._D0, process._D1, process._pi, process._rate):
+            values[failed] = np.nan
+    return process
+
+
+def stacked(models: dict[Index, RAP], shape: Shape, kind: type[Kind]) -> Kind:
+    """Single models as a batch. Smaller ones gain phases that never occur; missing ones are NaN."""
+    order = max((model._order for model in models.values()), default=1)
+    check_entries((*shape, order, order), "this batch of processes")
+    D0, D1 = np.zeros((2, *shape, order, order))
+    failed = np.ones(shape, bool)
+    for index, model in models.items():
+        own, failed[index] = model._order, False
+        D0[index][:own, :own], D1[index][:own, :own] = model._D0, model._D1
+        D0[index][own:, 0] = model._rate
+    return with_failures(kind, D0, D1, failed)
 
 
 class MMPP(MAP):

@@ -13,11 +13,15 @@ import numpy as np
 
 from .._arrays import Array, check_states, whole
 from .._distributions.base import Distribution
-from .._errors import InvalidModelError, report
-from .._processes.markovian import MAP, RAP
+from .._errors import InvalidModelError, report, warn
+from .._matching.spells import Fit, fit_signature, read_states
+from .._matching.starts import Hint
+from .._processes.markovian import MAP, RAP, Poisson, stacked, with_failures
 from .._processes.renewal import MarkovRenewal, matrix_form
 from .correlated import CorrelatedService, kron
+from .departure_signature import departure_signature
 from .finite import FiniteBuffer
+from .independent import IndependentService
 from .solution import Solution
 from .sum_space import solve_sum_space
 from .unbounded import Unbounded
@@ -29,13 +33,13 @@ class ApproximateRAP(RAP):
     """A model of departures, with the `method` and the `level` that made it."""
 
     method: str
-    level: int
+    level: int | None
 
     def __repr__(self) -> str:
         detail = f"batch of shape {self._shape}" if self._shape else f"rate {self.rate:.6g}"
         return (
             f"<{'MAP' if self._markov else 'RAP'} of {self._order} states, {detail}: approximate "
-            f"departures by {self.method!r} at level {self.level}>"
+            f"departures by {self.method!r}{f' at level {self.level}' if self.level else ''}>"
         )
 
 
@@ -201,36 +205,60 @@ def _build(solution: Any, method: str, level: int) -> RAP:
         D0, D1 = _stack(parts, top, np.r_[0, empty + pairs * np.arange(level), order])
     report(np.asarray(top.status))
 
-    # Models with no answer pass the checks as a uniform chain, and then give NaN.
     failed = (top.status != 0) | ~np.isfinite(arrivals._rate * service._rate)
     if solution.refused is not None:
         failed = failed | (solution.refused != 0)
     failed = np.broadcast_to(failed, solution.shape)
-    D0[failed], D1[failed] = -np.eye(order), 1.0 / order
-    markov = arrivals._markov and service._markov and not (D1 < 0).any()
-    model = object.__new__(ApproximateMAP if markov else ApproximateRAP)
+    markov = arrivals._markov and service._markov and not (D1[~failed] < 0).any()
+    model = with_failures(ApproximateMAP if markov else ApproximateRAP, D0, D1, failed)
     model.method, model.level = method, level
-    model._load(D0, D1)
-    if failed.any():
-        for values in (model._D0, model._D1, model._pi, model._rate):
-            values[failed] = np.nan
     return model
 
 
-def _automatic(solution: Solution, level: Any) -> RAP:
-    """What "auto" stands for."""
-    if obstacle := _obstacle(solution, "green"):
-        raise InvalidModelError(f"method 'auto' uses 'green', which does not apply: {obstacle}.")
-    return approximate(solution, "green", level)
+def compact_model(
+    solution: Any, states: int, earlier: Fit | None = None, horizon: float = np.inf
+) -> tuple[RAP, Fit | None]:
+    """A MAP for the departures of one queue, and its fit unless the MAP is exact."""
+    arrivals, service = solution.arrivals, solution.service
+    law = service if isinstance(service, Distribution) else service.interval
+    if isinstance(solution, IndependentService) and arrivals._order == law._phases == 1:
+        return Poisson(arrivals._rate), None  # Burke's theorem
+    if isinstance(solution, FiniteBuffer) and not _obstacle(solution, "truncated"):
+        server, capacity = matrix_form(service, "service"), int(solution.capacity)
+        if (
+            arrivals._markov
+            and server._markov
+            and (capacity + 1) * solution.arrivals._order * server._order <= states
+        ):
+            return _build(solution, "truncated", capacity), None
+    hint = Hint(float(solution.utilization()), float(law._scv()))
+    fit = fit_signature(departure_signature(solution), hint, states, earlier, horizon)
+    return fit.process, fit
 
 
-def approximate(solution: Solution, method: str, level: Any) -> RAP:
+def _automatic(solution: Solution, states: int) -> RAP:
+    solved = np.broadcast_to(solution.status == 0, solution.shape)
+    models, poor = {}, 0
+    for index in map(tuple, np.argwhere(solved)):
+        models[index], fit = compact_model(solution.at(index) if index else solution, states)
+        poor += bool(fit and fit.poor)
+    if poor:
+        warn(f"{poor} of the models fit their departures poorly. Raise `states`, or simulate.")
+    model = stacked(models, solution.shape, ApproximateMAP)
+    model.method, model.level = "auto", None
+    return model
+
+
+def approximate(solution: Solution, method: str, level: Any, states: Any) -> RAP:
     """The model of a queue's departures by the method of this name."""
+    solution = solution.source
     if not isinstance(method, str) or method not in ("auto", *_METHODS):
         names = ", ".join(map(repr, ("auto", *_METHODS)))
         raise InvalidModelError(f"method is {method!r}, but it must be one of {names}")
+    if (level if method == "auto" else states) is not None:
+        raise InvalidModelError("method 'auto' takes `states`, and the others take `level`")
     if method == "auto":
-        return _automatic(solution, level)
+        return _automatic(solution, read_states(states))
     if obstacle := _obstacle(solution, method):
         raise InvalidModelError(f"method {method!r} does not apply: {obstacle}.")
     return _build(solution, method, _level(solution, level))

@@ -39,13 +39,15 @@ def trimmed(sequence: Array, least: int = 1, floor: float = 0.0) -> Array:
     return sequence[: max(least, kept[-1] + 1 if kept.size else 0)]
 
 
-def idle_period(D0: Array, jumps: Array, order: int, markov: bool) -> tuple[Array, Array]:
+def idle_period(
+    D0: Array, jumps: Array, order: int, markov: bool, discount: float = 0.0
+) -> tuple[Array, Array]:
     """The time in each phase until a batch arrives, and the stack of that batch's size and phase.
 
     Where `order` exceeds that of the arrivals, the rest of the phase stays as it is.
     """
     resting = tiles.identity(order // len(D0), D0.shape[-1])
-    idle = occupation(D0, tiles.row_sums(jumps.sum(axis=0)), markov)
+    idle = occupation(D0, tiles.row_sums(jumps.sum(axis=0)) + discount, markov)
     wake = [tiles.kron(tiles.mul(idle, D), resting) for D in jumps]
     return tiles.kron(idle, resting), np.array(wake)
 

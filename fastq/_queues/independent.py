@@ -82,6 +82,16 @@ class IndependentService(InfiniteBuffer):
         self.shape, self.refused = shape, refused
         self._moments: dict[int, Array] = {}
 
+    @property
+    def _seen(self) -> tuple[Array, Array]:
+        """The part of D1 for the customers whose waits count, and their rate."""
+        return self.arrivals._D1, self.arrivals._rate
+
+    @property
+    def _weights(self) -> Array:
+        """How much more often than chance those customers come in each phase."""
+        return np.asarray(self._seen[0].sum(axis=-1) / self._seen[1][..., None])
+
     def _encoded(self, order: int, rate: float = 0.0) -> Encoded:
         exact = self.service._exact
         if exact is not None:
@@ -178,7 +188,7 @@ class IndependentService(InfiniteBuffer):
             self._moments[k] = self._scaled_moments(k)
         if kind == "workload":
             return self._moments[k][..., 0] * float(math.factorial(k))
-        return np.asarray(self._moments[k][..., 1] * (math.factorial(k) / self.arrivals._rate))
+        return np.asarray(self._moments[k][..., 1] * (math.factorial(k) / self._seen[1]))
 
     def _scaled_moments(self, k: int) -> Array:
         """Row k of `workload_moments`. It is finite if the service has a moment of order k + 1."""
@@ -186,7 +196,8 @@ class IndependentService(InfiniteBuffer):
         missing = None if self.service._exact else self.service._moment(k + 1) == np.inf
         if missing is not None and missing.all():
             return np.full((*self.shape, 2), np.inf)
-        operands = [(arrivals._D1, 2), (self._passage[0], 2), (arrivals._pi, 2), (self.y0, 2)]
+        operands = [(arrivals._D1, 2), (self._seen[0], 2), (self._passage[0], 2)]
+        operands += [(arrivals._pi, 2), (self.y0, 2)]
         params, layout = self._encoded(k + 1)
         constants = layout, k, arrivals._markov
         rows = self._run(moments.workload_moments, [*operands, params], *constants)[0]
@@ -217,7 +228,7 @@ class IndependentService(InfiniteBuffer):
     @lazy
     def _tails(self) -> LadderTails:
         Q, g, _ = self._passage
-        return LadderTails(self.arrivals, self.service, Q, g[0], self.y0[0])
+        return LadderTails(self.arrivals, self.service, Q, g[0], self.y0[0], self._weights)
 
     def curve(self, kind: Kind, curve: Curve, x: Array) -> Array:
         if self._in_matrices is not None:
@@ -234,9 +245,7 @@ class IndependentService(InfiniteBuffer):
     def transform(self, kind: Kind, s: NDArray[Any]) -> NDArray[Any]:
         if self._in_matrices is not None:
             return self._in_matrices.transform(kind, s)
-        arrivals = self.arrivals
-        rates = arrivals._D1.sum(axis=-1) / arrivals._rate[..., None]
-        weights = 1.0 if kind == "workload" else rates
+        weights = 1.0 if kind == "workload" else self._weights
         rows = (self._workload_transform(point) for point in np.moveaxis(s, -1, 0))
         values = np.where(s == 0, 1.0, np.stack([(row * weights).sum(axis=-1) for row in rows], -1))
         return values * self.service._lst(s) if kind == "sojourn" else values

@@ -201,6 +201,7 @@ class MeshTails(ABC):
         slope = curve == "pdf"
         values = self._kink_term(x, column, slope)
         todo, cells = np.arange(x.size), _FEWEST_CELLS
+        earlier = np.full(x.size, np.inf)
         while todo.size:
             points = x[todo]
             coarse, fine = (self._table(n, points.max()) for n in (cells // 2, cells))
@@ -214,13 +215,17 @@ class MeshTails(ABC):
             )
             error = np.abs(fine.read(probes, column, slope) - coarse.read(probes, column, slope))
             size = np.maximum(np.abs(found), 1e-12 / (width[where] * cells if slope else 1.0))
+            if curve == "cdf":
+                size = np.maximum(1.0 - found, 1e-3)
             if slope:  # a density can be near zero where the tail is not
                 tail = fine.read(points, column, False) + self._kink_term(points, column, False)
                 size = np.maximum(size, 1e-2 * tail / (points + self._service._moment(1)))
             error = error.max(axis=1)[where] / size
             rough = error > _TOLERANCE[slope]
             cells *= 2
-            if rough.any() and cells > self._most_cells:
+            stuck = cells > 8 * _FEWEST_CELLS and (error > 0.8 * earlier)[rough].all()
+            earlier = error[rough]
+            if rough.any() and (cells > self._most_cells or stuck):
                 worst = np.nanargmax(error)
                 warn(
                     f"the {curve} at {points[worst]:.6g} may be off by {error[worst]:.1g} of itself"

@@ -135,16 +135,19 @@ class Departures(Process):
     def _interval(self) -> Distribution:
         return self._solution.departure_interval()
 
-    def approximate(self, method: str = "auto", level: int | None = None) -> RAP:
+    def approximate(
+        self, method: str = "auto", level: int | None = None, *, states: int | None = None
+    ) -> RAP:
         """A MAP or RAP that approximates the departures, and can feed another queue.
 
-        It follows the queue exactly below `level` customers, which is 10 or the capacity unless
-        given. "green" and "kumaran" keep the law of an interval and the lags below `level`.
-        "truncated" gives the departures of the same queue with the capacity `level`.
+        "auto" fits a MAP of at most `states` states, 64 unless given, to the exact departures over
+        many time scales. The others follow the queue exactly below `level` customers, which is 10
+        or the capacity unless given. "green" and "kumaran" keep the law of an interval and the lags
+        below `level`. "truncated" gives the departures of the queue with the capacity `level`.
         """
         from .departure_models import approximate
 
-        return approximate(self._solution, method, level)
+        return approximate(self._solution, method, level, states)
 
     def _mean_rate(self) -> Array:
         return np.asarray(self._solution.masked(self._solution.throughput()))

@@ -32,6 +32,12 @@ def _times(stack: Array, columns: Array) -> Array:
     return tiles.mul(tall, columns).reshape(count, order, -1, lanes)
 
 
+def left_behind(A: Array, wake: Array, capacity: int, markov: bool) -> tuple[Array, Any]:
+    """The stationary rows at departures and a status, from the stacks of blocks and of `wake`."""
+    band = as_band(np.concatenate([A[1:], 0 * wake]))
+    return finite_stationary(after_waking(wake, as_band(A)), band, A[0], capacity, markov)
+
+
 class RewardTile:
     """`x` is the stationary law of what a departure leaves behind."""
 
@@ -59,9 +65,7 @@ class RewardTile:
                     f"{capacity:,} places with up to {len(A):,} arrivals in one service are past "
                     "the limit on work. Use a smaller capacity."
                 )
-            first = after_waking(self.wake, as_band(A))
-            band = as_band(np.concatenate([A[1:], 0 * self.wake]))
-            self.x, self.status = finite_stationary(first, band, A[0], capacity, markov)
+            self.x, self.status = left_behind(A, self.wake, capacity, markov)
 
     def _blocks(self, weights: list[list[Array]]) -> Array:
         """For each set of each law's weights, `arrival_blocks` over pairs of phases."""

@@ -121,6 +121,11 @@ class Solution(ABC):
         """Whether curves are found one model at a time, so that quantiles should be too."""
         return False
 
+    @property
+    def source(self) -> "Solution":
+        """The solution whose departures these are."""
+        return self
+
     def least_tail(self) -> float:
         """The tail probability below which quantiles of times cannot be trusted."""
         return 0.0

@@ -31,9 +31,11 @@ from .mesh import (
 class LadderTails(MeshTails):
     """The tails of one queue with an infinite buffer."""
 
-    def __init__(self, arrivals: RAP, service: Distribution, Q: Array, g: Array, y0: Array) -> None:
+    def __init__(
+        self, arrivals: RAP, service: Distribution, Q: Array, g: Array, y0: Array, seen: Array
+    ) -> None:
         D1, pi = arrivals._D1, arrivals._pi[0]
-        weights = np.stack([np.ones(len(pi)), D1.sum(axis=1) / arrivals._rate])
+        weights = np.stack([np.ones(len(pi)), seen])
         theta = float(np.abs(arrivals._D0).max())
         super().__init__(service, theta, y0 @ weights.T, min(4096, 2**15 / len(pi)))
         self._kinks = y0 @ D1 @ weights.T

@@ -82,17 +82,22 @@ def simulate_batch(
 
 def simulate(
     arrivals: Any,
-    service: Any,
+    service: Any = None,
     *,
     customers: int | None = None,
     capacity: ArrayLike | None = None,
     seed: Any = None,
-) -> SimulatedQueue:
+) -> Any:
     """Simulate what Queue(arrivals, service, capacity=capacity) solves, or replay a Trace.
 
     The figures have the names of a Queue's, and each has a 95% confidence `interval`. `customers`
     counts the arrivals after a warm-up. A trace has no warm-up, and by default is replayed once.
+    A Network alone, in place of arrivals and service, is simulated as a whole.
     """
+    if hasattr(arrivals, "_simulate"):
+        if service is not None or capacity is not None:
+            raise InvalidModelError("a Network has its own services and capacities")
+        return arrivals._simulate(customers, seed)
     source, (server, mean) = as_source(arrivals, "arrivals"), as_server(service, "service")
     room = np.array(math.inf) if capacity is None else read_capacity(capacity)
     shape = joint_shape(arrivals=source.shape, service=server.shape, capacity=room.shape)

@@ -1,16 +1,12 @@
 """The figures of a trace of rate 1 that a fit aims at, and a model's distance from them."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from fastq_kernels.replay import lindley
 
 from .._arrays import Array
 from .._distributions.discrete import Deterministic
-from .._errors import FastqWarning
+from .._errors import quiet
 from .._processes.markovian import RAP
 from .._queues.queue import Queue
 from .._traces.trace import Trace
@@ -22,14 +18,6 @@ TRUSTED_LOAD = 0.8  # above it, a replay says more about the trace's length than
 _SPREAD_WEIGHT, _DISPERSION_WEIGHT = 0.3, 0.04
 _FLOOR = 0.05  # dispersions well below this all queue alike
 _FAILED = 10.0
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Let models without an answer give NaN and no warning."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", FastqWarning)
-        yield
 
 
 def replay(gaps: Array, services: Array) -> Array:

@@ -16,9 +16,17 @@ from .tiles import add_block, add_diagonal, add_to, block, filled, mul, row_sums
 
 @kernel
 def workload_moments(
-    D1: Tile, Q: Tile, pi: Tile, y0: Tile, params: Table, layout: Layout, top: int, markov: bool
+    D1: Tile,
+    seen: Tile,
+    Q: Tile,
+    pi: Tile,
+    y0: Tile,
+    params: Table,
+    layout: Layout,
+    top: int,
+    markov: bool,
 ) -> Tile:
-    """For k = 1 to `top`, rows of E[V^k] / k! and of the same weighted by the arrival rate.
+    """For k = 1 to `top`, rows of E[V^k] / k! and of the same weighted by the rates in `seen`.
 
     v[k] (I - K[0]) is the sum of v[j] K[k - j] over j < k, with v[0] = pi and K[k] = D1 F[k + 1].
     """
@@ -31,7 +39,7 @@ def workload_moments(
     v = renew(forcing, band, visits(mul(D1, F[1]), pi, y0, markov))
     out = zeros(top, 2, lanes)
     add_block(out, 0, 0, 1.0, row_sums(v))
-    add_block(out, 0, 1, 1.0, mul(v, row_sums(D1)))
+    add_block(out, 0, 1, 1.0, mul(v, row_sums(seen)))
     return out
 
 

@@ -1,0 +1,1 @@
+"""Networks of queues, solved node by node."""

@@ -1,0 +1,255 @@
+"""One network, solved node by node. Loops are iterated until their figures settle."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._distributions.base import Distribution
+from .._errors import ConvergenceError, FastqError, InvalidModelError, UnstableQueueError
+from .._processes.batches import BMAP
+from .._processes.markovian import RAP, Poisson, from_matrices
+from .._processes.renewal import matrix_form
+from .._queues.correlated import kron
+from .._queues.queue import Queue
+from .layout import Layout, in_order
+from .streams import Streams
+
+_MAX_ROUNDS = 40
+_SETTLED = 2e-3  # relative change of every mean sojourn and throughput in a round
+_MERGING_STATES = 32  # of a stream that will be merged with others
+
+
+class Solved(NamedTuple):
+    """One node. With cross traffic, `tagged` is the part of D1 for the routed customers."""
+
+    queue: Queue
+    tagged: Array | None
+    exact: bool
+    follows: int | None  # the node whose constant service keeps this one from ever waiting
+
+
+def unstable(layout: Layout, node: int, load: float) -> UnstableQueueError:
+    """The error for a node of one network."""
+    return UnstableQueueError(
+        f"node {layout.names[node]!r} has the load {load:.6g}, so it is unstable. "
+        "Lower its load or give it a capacity."
+    )
+
+
+def _law(service: Any) -> Distribution:
+    return service if isinstance(service, Distribution) else service.interval
+
+
+def _constant(service: Any) -> bool:
+    low, high = _law(service)._support()
+    return bool(low == high)
+
+
+class Decomposition:
+    """`nodes` holds the result."""
+
+    def __init__(self, layout: Layout, streams: Streams) -> None:
+        self._layout, self._streams, count = layout, streams, len(layout.names)
+        self._P, self._reach = layout.routing, layout.reach()
+        self._cross = layout.outside(layout.cross)
+        self._kept = np.ones(count)  # the share of arrivals that each node admits
+        self._out: dict[int, tuple[RAP, bool]] = {}
+        self._plain = np.zeros(count, bool)  # Jackson nodes: exponential, and fed by their like
+        self.nodes: dict[int, Solved] = {}
+        for group in in_order(self._P):
+            self._mark_plain(group)
+            if self._reach[group[0], group[0]]:
+                self._iterate(group)
+            else:
+                self._solve(group[0])
+
+    def _mark_plain(self, group: list[int]) -> None:
+        layout, feeding = self._layout, np.array(self._P[:, group].any(axis=1))
+        feeding[group] = False
+        sources = [part[i] for part in (layout.arrivals, layout.cross) for i in group if i in part]
+        self._plain[group] = (
+            self._plain[feeding].all()
+            and all(
+                _law(model)._phases == 1 for model in sources + [layout.services[i] for i in group]
+            )
+            and (layout.capacities[group] == np.inf).all()
+            and self._streams.knows_theorems
+        )
+
+    def _horizon(self, node: int, later: Any) -> float:
+        """About how many intervals a busy period spans in the nodes `later`."""
+        loads = np.minimum(
+            (self._layout.offered(self._kept) + self._cross) * self._layout.means, 0.99
+        )
+        variation = np.array([min(float(_law(s)._scv()), 30.0) for s in self._layout.services])
+        source = max(min(float(s._limiting_idi()), 30.0) for s in self._layout.arrivals.values())
+        spans = (1.0 + source + variation[node] + variation) / (1.0 - loads) ** 2
+        return float(0.3 * np.minimum(spans, 10.0 * self._layout.capacities**2)[later].max())
+
+    def _inputs(self, node: int, rates: Array) -> tuple[list[Any], bool]:
+        """The streams into a node at the current rates, and whether they are exact."""
+        layout, feeders = self._layout, np.flatnonzero(self._P[:, node]).tolist()
+        streams = [_matrices(layout.arrivals[node])] if node in layout.arrivals else []
+        exact = self._independent(node)
+        for i in feeders:
+            rate = rates[i] * self._kept[i]
+            stream, own = self._out.get(i, (Poisson(rate), False))
+            if abs(float(stream._rate) / rate - 1.0) > 1e-12:
+                stream = stream.with_rate(rate)
+            streams.append(stream if self._P[i, node] == 1.0 else stream.thin(self._P[i, node]))
+            exact = exact and own
+        return streams, exact
+
+    def _solve(self, node: int, *, rough: bool = False) -> None:
+        try:
+            self._solve_node(node, rough)
+        except FastqError as error:
+            if not isinstance(error, UnstableQueueError):
+                error.args = (f"at node {self._layout.names[node]!r}, {error}",)
+            raise
+
+    def _solve_node(self, node: int, rough: bool) -> None:
+        layout, rates = self._layout, self._layout.offered(self._kept)
+        service, capacity = layout.services[node], layout.capacities[node]
+        load = (rates[node] + self._cross[node]) * layout.means[node]
+        if capacity == np.inf and load >= 1.0 - 1e-14:
+            if rough:
+                return
+            raise unstable(layout, node, load)
+        here = self._reach[node] | (np.arange(len(rates)) == node)
+        routed: Any
+        if self._plain[node] or rough:
+            routed, exact = Poisson(rates[node]), True
+        else:
+            streams, exact = self._inputs(node, rates)
+            routed, whole = self._streams.merged(node, streams, self._horizon(node, here))
+            exact = exact and whole
+            if len(streams) > 1 and (limit := self._burstiness(node, rates)) is not None:
+                horizon = self._horizon(node, here)
+                routed = self._streams.coherent(("coherent", node), routed, limit, horizon)
+        arrivals, tagged = routed, None
+        if node in layout.cross:
+            arrivals, tagged, whole = self._with_cross(node, routed, here)
+            exact = exact and whole
+        queue = Queue(arrivals, service, capacity=None if capacity == np.inf else capacity)
+        self._kept[node] = 1.0 - queue.loss_probability
+        follows = self._leader(node)
+        self.nodes[node] = Solved(queue, tagged, exact or follows is not None, follows)
+        if rough or not self._P[node].any():
+            return
+        if follows is not None:
+            self._out[node] = self._out[follows]
+            return
+        merging = (
+            (self._P > 0).sum(axis=0) + (layout.outside(layout.arrivals) > 0) + (self._cross > 0)
+        )[self._P[node] > 0]
+        states = (
+            self._streams.states
+            if merging.min() == 1
+            else min(self._streams.states, _MERGING_STATES)
+        )
+        horizon = self._horizon(node, self._reach[node])
+        stream, whole = self._streams.departures(node, queue, states, horizon)
+        if tagged is not None and not self._plain[node]:
+            stream, whole = (
+                self._streams.tagged(("tagged", node), routed, arrivals, stream, horizon),
+                False,
+            )
+        self._out[node] = stream, exact and whole
+
+    def _burstiness(self, node: int, rates: Array) -> float | None:
+        """The limiting IDI that outside sources give a node which they reach in several ways."""
+        layout = self._layout
+        lossy = (self._kept[self._reach[:, node]] < 0.99).any()
+        if lossy or not self._streams.knows_theorems or self._independent(node):
+            return None
+        if not all(isinstance(_matrices(source), RAP) for source in layout.arrivals.values()):
+            return None
+        visits = np.linalg.inv(np.eye(len(rates)) - self._P)[:, node]
+        excess = (
+            (source._limiting_idi() - 1.0) * source._mean_rate() * visits[i] ** 2
+            for i, source in layout.arrivals.items()
+        )
+        return float(1.0 + sum(excess) / rates[node])
+
+    def _independent(self, node: int) -> bool:
+        """Whether no two streams into the node share an origin."""
+        origins = (self._reach | np.eye(len(self._P), dtype=bool))[:, self._P[:, node] > 0]
+        return not self._reach[node, node] and bool(origins.sum(axis=1).max() <= 1)
+
+    def _with_cross(self, node: int, routed: Any, later: Any) -> tuple[RAP, Array, bool]:
+        """The merge with the cross traffic, the routed part of its D1, and if it is exact."""
+        layout = self._layout
+        if layout.capacities[node] < np.inf or not isinstance(layout.services[node], Distribution):
+            raise InvalidModelError(
+                "cross traffic needs an infinite buffer and independent service"
+            )
+        cross, own = (
+            matrix_form(layout.cross[node], "cross"),
+            matrix_form(routed, "the routed stream"),
+        )
+        small = self._streams.reduced(
+            ("cross", node), own, max(12, 128 // cross.states), self._horizon(node, later)
+        )
+        left, right = np.eye(small.states), np.eye(cross.states)
+        tagged = kron(small._D1, right)
+        D0, D1 = kron(small._D0, right) + kron(left, cross._D0), tagged + kron(left, cross._D1)
+        return from_matrices(D0, D1, small._markov and cross._markov), tagged, small is own
+
+    def _leader(self, node: int) -> int | None:
+        """The one node that feeds this, if its constant service is no faster than this one's."""
+        layout, feeders = self._layout, np.flatnonzero(self._P[:, node]).tolist()
+        if (
+            len(feeders) != 1
+            or node in layout.arrivals
+            or node in layout.cross
+            or self._reach[node, node]
+        ):
+            return None
+        (first,) = feeders
+        if self._P[first, node] < 1.0 or first in layout.cross or not self._streams.knows_theorems:
+            return None
+        ahead = self.nodes[first].follows
+        first = first if ahead is None else ahead
+        paced = _constant(layout.services[first]) and _constant(layout.services[node])
+        return (
+            first
+            if paced
+            and layout.means[node] <= layout.means[first]
+            and layout.capacities[node] == np.inf
+            else None
+        )
+
+    def _iterate(self, group: list[int]) -> None:
+        # Losses first, with Poisson streams, so that the rates are near right from the start.
+        finite = [node for node in group if self._layout.capacities[node] < np.inf]
+        for _ in range(200 if finite else 0):
+            before = self._kept.copy()
+            for node in finite:
+                self._solve(node, rough=True)
+            self._kept = np.sqrt(self._kept * before)
+            if np.abs(self._kept - before).max() < 1e-4:
+                break
+        earlier = np.zeros((len(group), 2))
+        for round_ in range(_MAX_ROUNDS):
+            before = self._kept.copy()
+            for node in group:
+                self._solve(node)
+            figures = np.array([[self.nodes[i].queue.sojourn.mean(), self._kept[i]] for i in group])
+            with np.errstate(invalid="ignore"):
+                change = np.nan_to_num(np.abs(1.0 - earlier / figures)).max(axis=1)
+            if change.max() < _SETTLED:
+                return
+            earlier = figures
+            if round_:
+                self._kept = np.sqrt(self._kept * before)
+        name = self._layout.names[group[int(change.argmax())]]
+        raise ConvergenceError(
+            f"the loop through node {name!r} still changes by {change.max():.1%} after "
+            f"{_MAX_ROUNDS} rounds. Simulate the network."
+        )
+
+
+def _matrices(source: Any) -> Any:
+    return source if isinstance(source, BMAP) else matrix_form(source, "arrivals")

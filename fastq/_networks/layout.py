@@ -1,0 +1,173 @@
+"""What a user says of a network, checked and put in order."""
+
+import difflib
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from .._arrays import Array, Index, Shape, check_entries, joint_shape, pick, unit_interval
+from .._distributions.base import Distribution
+from .._errors import InvalidModelError, ModelTooLargeError
+from .._processes.base import Process
+from .._queues.queue import read_capacity
+from .._simulation.simulate import as_server, as_source, one_model
+
+MAX_NODES = 1000
+_ROUNDING = 1e-9  # of a sum of probabilities
+
+
+class Layout(NamedTuple):
+    """Nodes are numbered in the order of `names`. The arrays have the batch's axes first."""
+
+    names: list[Hashable]
+    arrivals: dict[int, Process]
+    cross: dict[int, Process]
+    services: list[Process | Distribution]
+    means: Array  # of the service times
+    capacities: Array
+    routing: Array
+    shape: Shape
+
+    def at(self, index: Index) -> "Layout":
+        """One model of the batch."""
+        arrivals, cross = ({i: one_model(p, index) for i, p in part.items()} for part in self[1:3])
+        services = [one_model(service, index) for service in self.services]
+        arrays = (
+            pick(self.means, 1, index),
+            pick(self.capacities, 1, index),
+            pick(self.routing, 2, index),
+        )
+        return Layout(self.names, arrivals, cross, services, *arrays, ())
+
+    def outside(self, sources: dict[int, Process]) -> Array:
+        """The rate of these sources at each node."""
+        rates = np.zeros((*self.shape, len(self.names)))
+        for i, source in sources.items():
+            rates[..., i] = source._mean_rate()
+        return rates
+
+    def offered(self, kept: Array | float = 1.0) -> Array:
+        """The rate of routed customers into each node, if each admits the share `kept`."""
+        onward = np.swapaxes(np.asarray(kept)[..., None] * self.routing, -1, -2)
+        return np.linalg.solve(
+            np.eye(len(self.names)) - onward, self.outside(self.arrivals)[..., None]
+        )[..., 0]
+
+    def reach(self) -> Any:
+        """Whether a customer can go from node i to node j in one step or more."""
+        return _reach(self.routing)
+
+
+def _reach(routing: Array) -> Any:
+    reach = routing > 0
+    for _ in range(routing.shape[-1].bit_length()):
+        reach = reach | (1.0 * reach @ (1.0 * reach) > 0)
+    return reach
+
+
+def in_order(routing: Array) -> list[list[int]]:
+    """The nodes of one network, in groups that feed one another, each after all that feed it."""
+    _, labels = scipy.sparse.csgraph.connected_components(routing > 0, connection="strong")
+    upstream = (_reach(routing) | np.eye(len(routing), dtype=bool)).sum(axis=0)
+    groups = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+    return sorted(groups, key=lambda group: upstream[group[0]])
+
+
+def position(names: list[Hashable], name: Any, where: str) -> int:
+    """The number of a node, or an error that offers the nearest name."""
+    if name in names:
+        return names.index(name)
+    near = difflib.get_close_matches(repr(name), list(map(repr, names)), 1)
+    mend = (
+        f"Did you mean {near[0]}?" if near else f"The nodes are the keys of services: {names[:20]}"
+    )
+    raise UnknownNodeError(f"{where} names the unknown node {name!r}. {mend}")
+
+
+class UnknownNodeError(InvalidModelError, KeyError):
+    """There is no node of this name."""
+
+    __str__ = InvalidModelError.__str__
+
+
+def _by_node(names: list[Hashable], given: Any, name: str) -> dict[int, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InvalidModelError(f"{name} must be a dict keyed by node name")
+    return {
+        position(names, node, name): value
+        for node, value in (given or {}).items()
+        if value is not None
+    }
+
+
+def _links(names: list[Hashable], routing: Any) -> dict[tuple[int, int], Array]:
+    """A value is a dict of probabilities or the one next node. A pair takes a probability."""
+    if not isinstance(routing, Mapping | None):
+        raise InvalidModelError("routing must be a dict, as in {'a': {'b': 0.7, 'c': 0.3}}")
+    links = {}
+    for key, value in (routing or {}).items():
+        if isinstance(key, tuple) and len(key) == 2 and key not in names:
+            key, value = key[0], {key[1]: value}
+        start = position(names, key, "routing")
+        targets = value if isinstance(value, Mapping) else {} if value is None else {value: 1.0}
+        for target, chance in targets.items():
+            end = position(names, target, f"routing[{key!r}]")
+            links[start, end] = unit_interval(chance, f"routing[{key!r}][{target!r}]")
+    return links
+
+
+def read_layout(arrivals: Any, services: Any, routing: Any, capacities: Any, cross: Any) -> Layout:
+    """Check the arguments of a Network."""
+    if not isinstance(services, Mapping) or not services:
+        raise InvalidModelError("services must be a dict from each node's name to its service")
+    names = list(services)
+    if len(names) > MAX_NODES:
+        raise ModelTooLargeError(f"there are {len(names):,} nodes, and the limit is {MAX_NODES:,}")
+    servers, means = zip(
+        *(as_server(services[n], f"the service of node {n!r}") for n in names), strict=True
+    )
+    sources, crossing = (
+        {
+            i: as_source(value, f"{name}[{names[i]!r}]")
+            for i, value in _by_node(names, given, name).items()
+        }
+        for given, name in ((arrivals, "arrivals"), (cross, "cross"))
+    )
+    if not sources:
+        raise InvalidModelError("arrivals must give at least one node a process")
+    rooms = {}
+    for i, capacity in _by_node(names, capacities, "capacities").items():
+        try:
+            rooms[i] = read_capacity(capacity)
+        except InvalidModelError as error:
+            raise type(error)(f"at node {names[i]!r}, {error}") from None
+    links = _links(names, routing)
+    parts = [*servers, *sources.values(), *crossing.values(), *rooms.values(), *links.values()]
+    shape = joint_shape(**{f"part {n}": part.shape for n, part in enumerate(parts)})
+    check_entries((*shape, len(names), len(names)), "the routing of this batch")
+    P, room = np.zeros((*shape, len(names), len(names))), np.full((*shape, len(names)), math.inf)
+    for (i, j), chance in links.items():
+        P[..., i, j] = chance
+    for i, capacity in rooms.items():
+        room[..., i] = capacity
+
+    def refuse(wrong: Any, message: str) -> None:
+        if wrong.any():
+            at = tuple(np.argwhere(wrong)[0].tolist())
+            model = f" in model {list(at[:-1])}" if shape else ""
+            raise InvalidModelError(message.format(f"{names[at[-1]]!r}{model}", P[at].sum()))
+
+    total, reach = P.sum(axis=-1), _reach(P) | np.eye(len(names), dtype=bool)
+    refuse(total > 1 + _ROUNDING, "the routing from node {} sums to {:.6g}, but must be 1 or less")
+    P /= np.where(total > 1 - _ROUNDING, total, 1.0)[..., None]
+    trapped = ~(reach & (total < 1 - _ROUNDING)[..., None, :]).any(axis=-1)
+    looping = trapped & (np.swapaxes(reach, -1, -2) >= reach).all(axis=-1)
+    refuse(looping, "node {} is in a loop with no exit. Let some routing in it sum to less than 1")
+    fed = reach[..., list(sources), :].any(axis=-2)
+    refuse(~fed, "no customer reaches node {}. Give it arrivals or a route, or leave it out")
+    mean = np.stack([np.broadcast_to(mean, shape) for mean in means], axis=-1)
+    refuse(mean == np.inf, "the service of node {} has no finite mean")
+    return Layout(names, sources, crossing, list(servers), mean, room, P, shape)

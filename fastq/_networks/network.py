@@ -1,0 +1,286 @@
+"""The networks that users build."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastq_kernels.events import DELAYS, DELIVERED, LOST
+
+from .._arrays import Array, Index, Result, Shape, lazy, result
+from .._errors import (
+    ConvergenceError,
+    InvalidModelError,
+    ModelTooLargeError,
+    Status,
+    UnstableQueueError,
+    quiet,
+    report,
+    warn,
+)
+from .._matching.spells import read_states
+from .._processes.markovian import MAP, RAP, stacked
+from .._queues.queue import Queue
+from .._simulation.engine import Plan
+from .._simulation.figures import Model, Runs, SimulatedFlow, SimulatedQueue
+from .._simulation.simulate import simulate_batch
+from .decomposition import Decomposition, Solved, unstable
+from .layout import Layout, position, read_layout
+from .nodes import Node, Unhindered
+from .qna import two_moment_nodes
+from .streams import MatchedStreams, Streams
+
+METHODS = "auto", "qna", "mmpp2", "meco"
+MAX_MODELS = 100_000
+
+
+class _ByNode(Mapping[Any, Any]):
+    _names: list[Hashable]
+
+    def _node(self, number: int) -> Any:
+        raise NotImplementedError
+
+    def __getitem__(self, name: Any) -> Any:
+        if type(name) is int and name < 0 and self._names == list(range(len(self))):
+            name = name + len(self) if -name <= len(self) else name
+        return self._node(position(self._names, name, "this"))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+
+class Network(_ByNode):
+    """An open network of single-server queues. net[name] gives a node's figures, as a Queue does.
+
+    `services` has an entry for each node, and `arrivals` for those that customers enter.
+    routing[a][b] is the chance to go from a to b, and what is left of 1 is the chance to leave.
+    `capacities` gives nodes a finite buffer, and `cross` traffic that joins for that node alone.
+    """
+
+    def __init__(
+        self,
+        arrivals: Mapping[Any, Any],
+        services: Mapping[Any, Any],
+        routing: Mapping[Any, Any] | None = None,
+        *,
+        capacities: Mapping[Any, Any] | None = None,
+        cross: Mapping[Any, Any] | None = None,
+        method: str = "auto",
+        states: int | None = None,
+    ) -> None:
+        if not isinstance(method, str) or method not in METHODS:
+            raise InvalidModelError(f"method is {method!r}, but it must be one of {METHODS}")
+        self._layout = layout = read_layout(arrivals, services, routing, capacities, cross)
+        self._names, self._method, self._states = layout.names, method, read_states(states)
+        if np.prod(layout.shape) > MAX_MODELS and method != "qna":
+            raise ModelTooLargeError(f"the limit is {MAX_MODELS:,} networks in a batch")
+        # Behind a finite buffer the load is known only once the losses are.
+        finite = layout.capacities < np.inf
+        sure = ~finite & ~(layout.reach() & finite[..., None]).any(axis=-2)
+        loads = (layout.offered() + layout.outside(layout.cross)) * layout.means
+        over = sure & (loads >= 1.0 - 1e-14)
+        self._refused = np.asarray(over.any(axis=-1) * Status.UNSTABLE)
+        if over.any():
+            at = tuple(np.argwhere(over)[0])
+            if not layout.shape:
+                raise unstable(layout, at[-1], loads[at])
+            report(self._refused, f" (first at node {self._names[at[-1]]!r})")
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the batch: () for one network."""
+        return self._layout.shape
+
+    @lazy
+    def _solved(self) -> tuple[dict[Index, dict[int, Solved]], Any]:
+        """The nodes of each network that has an answer, and the status of all."""
+        found, failed, poor = {}, np.zeros(self.shape, np.int64), 0
+        for index in map(tuple, np.argwhere((self._refused == 0) & (self._method != "qna"))):
+            streams = (
+                Streams(self._states) if self._method == "auto" else MatchedStreams(self._method)
+            )
+            try:
+                found[index] = Decomposition(self._layout.at(index), streams).nodes
+            except (UnstableQueueError, ConvergenceError) as error:
+                if not self.shape:
+                    raise
+                overloaded = isinstance(error, UnstableQueueError)
+                failed[index] = Status.UNSTABLE if overloaded else Status.NOT_CONVERGED
+            poor += any(fit.poor for fit in streams.fits.values())
+        report(failed)
+        if poor:
+            warn(f"in {poor} of the networks a stream is fitted poorly. Check them with simulate.")
+        return found, np.asarray(self._refused + failed)
+
+    @lazy
+    def _nodes(self) -> dict[int, Any]:
+        if self._method == "qna":
+            return dict(enumerate(two_moment_nodes(self._layout, self._refused != 0)))
+        return {}
+
+    def _node(self, number: int) -> Any:
+        if number not in self._nodes:
+            own = {index: nodes[number] for index, nodes in self._solved[0].items()}
+            queue, marks = self._as_batch(number, own) if self.shape else own[()][:2]
+            exact, free = np.zeros(self.shape, bool), np.zeros(self.shape, bool)
+            for index, solved in own.items():
+                exact[index], free[index] = solved.exact, solved.follows is not None
+            node = Node(queue, self._names[number], exact, marks)
+            leaders = {solved.follows for solved in own.values()} - {None}
+            if leaders:
+                leader = self._node(max(n or 0 for n in leaders))._solution
+                node._solution = Unhindered(node._solution, leader, free)
+            self._nodes[number] = node
+        return self._nodes[number]
+
+    def _as_batch(self, number: int, own: dict[Index, Solved]) -> tuple[Queue, Array | None]:
+        layout = self._layout
+        streams = {index: solved.queue.arrivals for index, solved in own.items()}
+        if not all(isinstance(stream, RAP) for stream in streams.values()):
+            raise InvalidModelError("a batch of networks cannot have BMAP arrivals")
+        markov = all(stream._markov for stream in streams.values())
+        arrivals = stacked(streams, self.shape, MAP if markov else RAP)
+        capacity = layout.capacities[..., number]
+        with quiet():  # the failures have been reported
+            queue = Queue(
+                arrivals,
+                layout.services[number],
+                capacity=capacity if (capacity < np.inf).any() else None,
+            )
+        if queue._solution.refused is not None:
+            queue._solution.refused = self._solved[1]
+        marks = np.array(arrivals._D1)
+        for index, solved in own.items():
+            if solved.tagged is not None:
+                marks[index][: len(solved.tagged), : len(solved.tagged)] = solved.tagged
+        return queue, marks if number in layout.cross else None
+
+    @property
+    def status(self) -> Result:
+        """0 for a network that was solved, and otherwise the `Status` that says why not."""
+        return np.array(self._solved[1]) if self.shape else Status(int(self._solved[1]))
+
+    @property
+    def exact(self) -> dict[Any, Result]:
+        """For each node, whether its figures are exact."""
+        return {name: node.exact for name, node in self.items()}
+
+    @lazy
+    def _flows(self) -> tuple[Array, Array, Array]:
+        """By node: the loss, the routed rate offered, and the chance to get out if admitted."""
+        loss = np.stack([np.asarray(node.loss_probability) for node in self.values()], axis=-1)
+        kept, P = 1.0 - np.nan_to_num(loss), self._layout.routing
+        leaving = 1.0 - P.sum(axis=-1, keepdims=True)
+        through = np.linalg.solve(np.eye(len(self)) - P * kept[..., None, :], leaving)[..., 0]
+        return loss, self._layout.offered(kept), through
+
+    @property
+    def loss_probability(self) -> Result:
+        """The share of routed customers that a full buffer turns away somewhere."""
+        loss, offered, _ = self._flows
+        total = self._layout.outside(self._layout.arrivals).sum(axis=-1)
+        return result((loss * offered).sum(axis=-1) / total, self.shape)
+
+    @property
+    def mean_delay(self) -> Result:
+        """The mean time from entering to leaving, of the routed customers that get through."""
+        loss, offered, through = self._flows
+        stays = np.stack(
+            [np.asarray(node.tagged.sojourn.mean()) for node in self.values()], axis=-1
+        )
+        entering = self._layout.outside(self._layout.arrivals)
+        visits, delivered = (rates * (1.0 - loss) * through for rates in (offered, entering))
+        return result((visits * stays).sum(axis=-1) / delivered.sum(axis=-1), self.shape)
+
+    def _simulate(self, customers: Any, seed: Any) -> "SimulatedNetwork":
+        def plan(index: Index, *run: Any) -> Plan:
+            one = self._layout.at(index)
+            sources = [(source, i, False) for i, source in one.arrivals.items()]
+            sources += [(source, i, True) for i, source in one.cross.items()]
+            return Plan(sources, one.services, one.capacities, one.routing, *run)
+
+        sources = list(self._layout.arrivals.values())
+        return SimulatedNetwork(
+            self._layout, simulate_batch(plan, self._refused, sources, customers, seed)
+        )
+
+    def __repr__(self) -> str:
+        batch = f", batch of shape {self.shape}" * bool(self.shape)
+        return f"<Network of {len(self)} nodes by {self._method!r}{batch}>"
+
+
+class SimulatedNode(SimulatedQueue):
+    """A simulated node, with the routed customers alone as `tagged`."""
+
+    def __init__(self, runs: Runs, node: int) -> None:
+        super().__init__(runs, node)
+        self.tagged = SimulatedFlow(runs, node, True)
+
+
+class SimulatedNetwork(_ByNode):
+    """A simulated Network. Every figure has a confidence interval."""
+
+    def __init__(self, layout: Layout, runs: Runs) -> None:
+        self._names, self._runs = layout.names, runs
+
+    def _node(self, number: int) -> SimulatedNode:
+        return SimulatedNode(self._runs, number)
+
+    @property
+    def mean_delay(self) -> Result:
+        """The mean time from entering to leaving, of the routed customers that get through."""
+        return self._runs.gather(
+            lambda m: m.ratio(m.sums.totals[:, DELAYS, None], m.sums.totals[:, DELIVERED])
+        )
+
+    @property
+    def loss_probability(self) -> Result:
+        """The share of routed customers that a full buffer turns away somewhere."""
+
+        def one(model: Model) -> Array:
+            lost = model.sums.tallies[:, :, LOST, 0].sum(axis=1)
+            return model.ratio(lost[:, None], lost + model.sums.totals[:, DELIVERED])
+
+        return self._runs.gather(one)
+
+
+def _along(given: Any, count: int, name: str) -> Any:
+    if given is None or isinstance(given, Mapping):
+        return given
+    if not isinstance(given, Sequence | np.ndarray) or len(given) != count:
+        raise InvalidModelError(
+            f"{name} must have an entry, or None, for each of the {count} nodes"
+        )
+    return dict(enumerate(given))
+
+
+def tandem(
+    arrivals: Any,
+    services: Sequence[Any],
+    *,
+    capacities: Any = None,
+    cross: Any = None,
+    method: str = "auto",
+    states: int | None = None,
+) -> Network:
+    """The Network of nodes 0, 1, ... in a line. `capacities` and `cross` are lists or dicts."""
+    if not isinstance(services, Sequence | np.ndarray):
+        raise InvalidModelError("services must be a list with one service for each node")
+    count = len(services)
+    return Network(
+        {0: arrivals},
+        dict(enumerate(services)),
+        {i: i + 1 for i in range(count - 1)},
+        capacities=_along(capacities, count, "capacities"),
+        cross=_along(cross, count, "cross"),
+        method=method,
+        states=states,
+    )

@@ -1,0 +1,82 @@
+"""The two-moment method of Whitt, "The Queueing Network Analyzer", which gives means alone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Result, Shape, result
+from .._distributions.base import Distribution
+from .._errors import InvalidModelError
+from .layout import Layout
+
+
+class Mean:
+    """A law of which QNA knows only the mean."""
+
+    def __init__(self, values: Array, shape: Shape) -> None:
+        self._values, self._shape = values, shape
+
+    def mean(self) -> Result:
+        """The approximate mean."""
+        return result(self._values, self._shape)
+
+
+class TwoMomentNode(NamedTuple):
+    """A node as QNA sees it. Routed and cross customers wait alike."""
+
+    name: Any
+    utilization: Result
+    arrival_scv: Result
+    waiting: Mean
+    sojourn: Mean
+    length: Mean
+    loss_probability: Result
+    exact: bool = False
+
+    @property
+    def tagged(self) -> "TwoMomentNode":
+        """The node itself."""
+        return self
+
+
+def two_moment_nodes(layout: Layout, failed: Any) -> list[TwoMomentNode]:
+    """Solve the linear equations for the SCV of each node's arrivals, and then its mean wait."""
+    if (layout.capacities < np.inf).any():
+        raise InvalidModelError("method 'qna' has no finite buffers")
+    count, shape = len(layout.names), layout.shape
+    routed = layout.offered()
+    rates = routed + layout.outside(layout.cross)
+    load = np.where(failed[..., None], 0.5, rates * layout.means)
+    laws = (s if isinstance(s, Distribution) else s.interval for s in layout.services)
+    service = np.stack([np.broadcast_to(law._scv(), shape) for law in laws], axis=-1)
+    P = layout.routing * (routed / rates)[..., None]
+    shares = rates[..., None] * P / rates[..., None, :]
+    mixed, concentration = np.zeros((*shape, count)), (shares**2).sum(axis=-2)
+    for sources in (layout.arrivals, layout.cross):
+        for i, source in sources.items():
+            mixed[..., i] += source._mean_rate() / rates[..., i] * source.interval._scv()
+            concentration[..., i] += (source._mean_rate() / rates[..., i]) ** 2
+    weight = 1.0 / (1.0 + 4.0 * (1.0 - load) ** 2 * (1.0 / concentration - 1.0))
+    made = 1.0 - P + P * (load**2 * np.maximum(service, 0.2))[..., None]
+    constant = 1.0 + weight * (mixed - 1.0 + (shares * made).sum(axis=-2))
+    passed = weight[..., None, :] * shares * P * (1.0 - load**2)[..., None]
+    scv = np.linalg.solve(np.eye(count) - np.swapaxes(passed, -1, -2), constant[..., None])[..., 0]
+    with np.errstate(all="ignore"):  # Kraemer and Langenbach-Belz's factor for regular arrivals
+        damping = np.exp(-2.0 * (1.0 - load) * (1.0 - scv) ** 2 / (3.0 * load * (scv + service)))
+    wait = (
+        layout.means * load / (1.0 - load) * 0.5 * (scv + service) * np.where(scv < 1, damping, 1.0)
+    )
+    wait, load, scv = (np.where(failed[..., None], np.nan, part) for part in (wait, load, scv))
+    stay = wait + layout.means
+    return [
+        TwoMomentNode(
+            name,
+            result(load[..., i], shape),
+            result(scv[..., i], shape),
+            Mean(wait[..., i], shape),
+            Mean(stay[..., i], shape),
+            Mean((rates * stay)[..., i], shape),
+            result(0 * load[..., i], shape),
+        )
+        for i, name in enumerate(layout.names)
+    ]

@@ -1,0 +1,153 @@
+"""The `Signature` of one queue's departures, from its chain with time discounted."""
+
+from typing import Any
+
+import numpy as np
+
+from fastq_kernels.elimination import occupation
+from fastq_kernels.levels import as_band, covariances
+
+from .._arrays import Array
+from .._distributions.base import Distribution
+from .._distributions.encoding import Request
+from .._matching.signature import (
+    COUNTS,
+    FIRST_NEAR_TILT,
+    LARGEST_LOG,
+    NEAR,
+    Signature,
+    figures_from,
+    signature_of,
+    tilts_for,
+)
+from .._processes.markovian import RAP
+from .._processes.renewal import MarkovRenewal, matrix_form
+from .counts import MAX_EVENTS, count_blocks, event_rate, event_weights
+from .embedded import after_waking, idle_period, trimmed
+from .finite import FiniteBuffer
+from .rewards import left_behind
+
+_LONGEST = int(COUNTS[NEAR - 1])
+_FLOOR = 1e-7  # of a block or a level
+_FEW_PHASES = 4
+
+
+def _phase_blocks(arrivals: Any, service: Any, s: float, count: int) -> Array:
+    """E[exp(-sS); k arrivals] for a service with phases, by the next jump of the pair of phases."""
+    server, eye = matrix_form(service, "service"), np.eye(arrivals._order)
+    finish, begin = server._D1, np.eye(server._order)
+    if isinstance(service, Distribution):
+        finish, begin = finish.sum(axis=1, keepdims=True), server._phase_interval._alpha[None]
+    ups = [np.kron(D, np.eye(server._order)) for D in arrivals._jumps]
+    down, start = np.kron(eye, finish), np.kron(eye, begin)
+    local = np.kron(arrivals._D0, np.eye(server._order)) + np.kron(eye, server._D0)
+    exits = (np.sum(ups, axis=(0, 2)) + down.sum(axis=1) + s)[:, None, None]
+    time = occupation(local[..., None], exits, arrivals._markov and server._markov)[..., 0]
+    rises, ends = [time @ up for up in ups], [time @ down]
+    while (
+        len(ends) <= count and max(np.abs(part).max() for part in ends[-len(ups) :]) > 1e-3 * _FLOOR
+    ):
+        ends.append(np.sum([R @ end for R, end in zip(rises, ends[::-1], strict=False)], axis=0))
+    whole = np.linalg.solve(np.eye(len(time)) - sum(rises), ends[0])
+    ends[-1] = whole - sum(ends[:-1])
+    return np.ascontiguousarray((start @ np.array([*ends, 0 * whole]))[..., None])
+
+
+def _counted_blocks(arrivals: Any, service: Any, s: float, count: int) -> Array:
+    """The same for any laws, by uniformization."""
+    steps = service._steps() if isinstance(service, MarkovRenewal) else [(service, np.ones((1, 1)))]
+    theta = event_rate(arrivals)[None] + s
+    D0, jumps = (arrivals._D0 - s * np.eye(arrivals._order))[..., None], arrivals._jumps[..., None]
+    terms = int(64 + 2 * theta[0] * max(law._moment(1) for law, _ in steps))
+    while True:
+        laws = (law._encoded(Request(float(theta[0]), events=terms)) for law, _ in steps)
+        found = [
+            event_weights(theta, np.hstack(list(params[0]))[:, None], layout, terms, _FLOOR)
+            for params, layout in laws
+        ]
+        if max(rest[0] for _, rest in found) < _FLOOR or 4 * terms > MAX_EVENTS // 64:
+            break
+        terms *= 4
+    stacks = (
+        count_blocks(D0, jumps, D0 + jumps.sum(axis=0), theta, [weights], count, 1e-3 * _FLOOR)[
+            0, :-1, ..., 0
+        ]
+        for weights, _ in found
+    )
+    return np.asarray(sum(np.kron(A, M) for A, (_, M) in zip(stacks, steps, strict=True)))[
+        ..., None
+    ]
+
+
+def _blocks(solution: Any, s: float, count: int) -> tuple[Array, Array]:
+    """The stack of discounted blocks, whose last takes the rest, and that of the idle period."""
+    arrivals, service = solution.arrivals, solution.service
+    phased = isinstance(service, RAP) or (
+        isinstance(service, Distribution) and (service._phases or np.inf) <= _FEW_PHASES
+    )
+    A = (_phase_blocks if phased else _counted_blocks)(arrivals, service, s, count)
+    kept = _lumped(A, len(trimmed(A, 2, _FLOOR)))
+    matrices = arrivals._D0[..., None], arrivals._jumps[..., None]
+    return kept, idle_period(*matrices, A.shape[1], arrivals._markov, s)[1]
+
+
+def _lumped(x: Array, levels: int) -> Array:
+    """The rows x with all from the last of `levels` on as one."""
+    kept = x[:levels].copy()
+    kept[-1] += x[levels:].sum(axis=0)
+    return kept
+
+
+def _transforms(solution: Any, x: Array, tilt: float, rate: float, idling: Array) -> Array:
+    """The sums of `figures_from` for the counts, until they are too large to matter.
+
+    `idling` is the mean idle time from each phase, in mean intervals.
+    """
+    A, wake = _blocks(solution, tilt * rate, len(x))
+    order, band = A.shape[1], as_band(A * np.exp(tilt))
+    first, unused = after_waking(wake, band), np.zeros_like(A[0])
+    B0, B, C0 = first[:, :order].copy(), first[:, order:].copy(), band[:, :order].copy()
+    step, means = (B0, B, unused, C0, band, unused), (np.zeros((order, 1, 1)),) * 3
+    # Levels that cannot empty before the last count act as one.
+    found, done, last = [], 0, _LONGEST
+    usual = x[0, :, 0] @ idling
+    for count in COUNTS[:NEAR].astype(int).tolist():
+        while done < count:
+            x, steps = _lumped(x, last - done + 2), min(count - done, 16)
+            _, measure = covariances(
+                (x[:1], x[1:], 0 * x[:1]), step, means, steps, 2**62, len(x) - 1
+            )
+            x, done = np.concatenate(measure[:2]), done + steps
+        found.append((x.sum(), x[0, :, 0] @ idling - x.sum() * usual))
+        if not found[-1][0] < np.exp(0.5 * LARGEST_LOG) or count == last:
+            break
+        reach = COUNTS[COUNTS * np.log(found[-1][0]) >= count * LARGEST_LOG]
+        last = int(min(last, *reach[:1], _LONGEST))
+    return np.array(found)
+
+
+def departure_signature(solution: Any) -> Signature:
+    """The queue's own for the near counts, and that of the arrivals for the longest."""
+    rate, arrivals = float(solution.throughput()), solution.arrivals
+    tilts = tilts_for(float(solution.departure_interval()._scv()))
+    capacity = 40 + 25 * float(solution.length_binomials(1)[0] / max(solution.utilization(), 1e-9))
+    capacity = int(
+        min(capacity, solution.capacity if isinstance(solution, FiniteBuffer) else 2**15)
+    )
+    x, _ = left_behind(*_blocks(solution, 0.0, capacity), capacity, arrivals._markov)
+    kept = _lumped(
+        x, min(_LONGEST + 2, int((np.cumsum(x[::-1].sum(axis=(1, 2))) > _FLOOR).sum()) + 1)
+    )
+    idling = np.full(x.shape[1], np.nan)
+    if isinstance(solution.service, Distribution):
+        idling = rate * np.linalg.solve(-arrivals._D0, np.ones(arrivals._order))
+
+    figures = np.full((len(COUNTS), len(tilts), 2), np.nan)
+    if isinstance(arrivals, RAP) and solution.loss() < 1e-4:
+        figures[NEAR + 5 :, :, 0] = signature_of(arrivals, tilts).figures[NEAR + 5 :, :, 0]
+    for j in reversed(range(len(tilts))):
+        sums = _transforms(solution, kept, tilts[j], rate, idling)
+        figures[: len(sums), j] = figures_from(sums, COUNTS[: len(sums)], tilts[j])
+        if j <= FIRST_NEAR_TILT and len(sums) == NEAR and sums[-1, 0] < np.exp(0.3):
+            break
+    return Signature(rate, tilts, figures, float(solution.departure_idi()))
