@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from ._rational.queue import RationalQueue
     from ._series.light_traffic import LightTraffic
     from ._simulation.simulate import simulate
+    from ._sweeps.grid import sizes
+    from ._sweeps.result import SweepResult
+    from ._sweeps.sweep import sweep
     from ._traces.reading import read_trace
     from ._traces.trace import Trace
 
@@ -66,13 +69,16 @@ __all__ = [
     "RationalQueue",
     "Renewal",
     "Status",
+    "SweepResult",
     "Trace",
     "UnstableQueueError",
     "fit",
     "read_trace",
     "required_capacity",
     "simulate",
+    "sizes",
     "superpose",
+    "sweep",
     "tandem",
 ]
 
@@ -104,6 +110,9 @@ _HOMES = {
     "_rational.queue": ("RationalQueue",),
     "_series.light_traffic": ("LightTraffic",),
     "_simulation.simulate": ("simulate",),
+    "_sweeps.grid": ("sizes",),
+    "_sweeps.result": ("SweepResult",),
+    "_sweeps.sweep": ("sweep",),
     "_traces.reading": ("read_trace",),
     "_traces.trace": ("Trace",),
 }

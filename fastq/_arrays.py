@@ -93,7 +93,9 @@ def entry(name: str, values: NDArray[Any], wrong: NDArray[np.bool_]) -> str:
 def require(right: Any, name: str, values: NDArray[Any], rule: str) -> None:
     """Raise unless `right` holds for every entry of `values`."""
     if not right.all():
-        raise InvalidModelError(f"{entry(name, values, ~right)}, but it must be {rule}")
+        error = InvalidModelError(f"{entry(name, values, ~right)}, but it must be {rule}")
+        vars(error)["wrong"] = np.asarray(~right)  # so that a sweep can set those points apart
+        raise error
 
 
 def positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> Array:

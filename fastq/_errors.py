@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
 from types import FrameType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +52,7 @@ class Status(IntEnum):
     ILL_CONDITIONED = codes.ILL_CONDITIONED
     NOT_UNIQUE = codes.NOT_UNIQUE
     INVALID = codes.INVALID
+    NO_VALUE = 6
 
 
 _CAUSES = {
@@ -60,6 +61,7 @@ _CAUSES = {
     Status.ILL_CONDITIONED: "the model's time scales lie too far apart for double precision",
     Status.NOT_UNIQUE: "phases cycle in step or never meet, so no steady state is unique",
     Status.INVALID: "the parameters are not valid, or are NaN from an earlier failure",
+    Status.NO_VALUE: "the function gave NaN",
 }
 _ERRORS = {
     Status.UNSTABLE: UnstableQueueError,
@@ -68,13 +70,20 @@ _ERRORS = {
 }
 
 
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+class Held(NamedTuple):
+    """The warnings that `quiet` held back: those of failed models as statuses, and the rest."""
+
+    statuses: list[NDArray[Any]]
+    notes: list[str]
+
+
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def quiet() -> Iterator[list[str]]:
-    """Collect this thread's warnings in a list, and issue none."""
-    held: list[str] = []
+def quiet() -> Iterator[Held]:
+    """Collect this thread's warnings, and issue none."""
+    held = Held([], [])
     token = _held.set(held)
     try:
         with np.errstate(all="ignore"):
@@ -86,7 +95,7 @@ def quiet() -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Issue a FastqWarning that points at the user's own line."""
     if (held := _held.get()) is not None:
-        held.append(message)
+        held.notes.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -102,7 +111,10 @@ def report(status: NDArray[Any], detail: str = "") -> None:
             code = Status(int(status))
             raise _ERRORS.get(code, ConvergenceError)(f"{_CAUSES[code]}{detail}")
     elif status.any():
-        counts = np.bincount(status.ravel())
+        if (held := _held.get()) is not None:
+            held.statuses.append(status)
+            return
+        counts = np.array([np.count_nonzero(status == code) for code in Status])
         causes = "; ".join(
             f"for {counts[code]}, {_CAUSES[Status(int(code))]}"
             for code in np.flatnonzero(counts[1:]) + 1

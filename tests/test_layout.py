@@ -10,7 +10,7 @@ import fastq as fq
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["_errors"],
-    ["_arrays"],
+    ["_arrays", "_extras", "_storage"],
     ["_batch"],
     ["_distributions"],
     ["_processes"],

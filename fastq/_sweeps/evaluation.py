@@ -1,0 +1,156 @@
+"""Calling the user's function on one chunk, so that a bad point costs no other."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import (
+    ConvergenceError,
+    FastqError,
+    InvalidModelError,
+    Status,
+    UnstableQueueError,
+    quiet,
+)
+from .._extras import MissingExtraError
+
+Function = Callable[..., Mapping[str, Any]]
+
+_TRUSTED_MASK = 64  # points; in a smaller chunk an axis of the model could be taken for the chunk's
+_PROBES = 7
+
+
+class Outcome(NamedTuple):
+    """A chunk's results, with a row for each point. There are none if every point failed."""
+
+    values: dict[str, NDArray[Any]]
+    status: NDArray[np.int8]
+    notes: list[str]  # warnings, other than those about failed points
+    error: FastqError | None = None  # the first that a point raised
+
+
+class _BadResultError(InvalidModelError):
+    """The function's result has the wrong form, which no point is to blame for."""
+
+
+def _call(function: Function, arguments: dict[str, Any]) -> Any:
+    try:
+        inspect.signature(function).bind(**arguments)
+    except TypeError:  # its parameters have other names, so they go in the grid's order
+        if not set(arguments) & set(inspect.signature(function).parameters):
+            return function(*arguments.values())
+    except ValueError:  # it has no signature to inspect
+        pass
+    return function(**arguments)
+
+
+def _rows(found: Any, count: int, alone: bool) -> dict[str, NDArray[Any]]:
+    if (
+        not isinstance(found, Mapping)
+        or not found
+        or not all(isinstance(key, str) for key in found)
+    ):
+        raise _BadResultError("the function must return a dict of arrays, with strings as keys")
+    values = {}
+    for name, value in found.items():
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise _BadResultError(f"the result {name!r} has the type {array.dtype}, not numbers")
+        array = (
+            array[None] if alone else np.broadcast_to(array, count) if array.ndim == 0 else array
+        )
+        if len(array) != count:
+            raise _BadResultError(
+                f"the result {name!r} has shape {array.shape}, for {count} points"
+            )
+        values[name] = array.astype(np.result_type(array, np.float64), copy=False)
+    return values
+
+
+def _attempt(
+    function: Function, arguments: dict[str, Any], plain: list[str], count: int
+) -> Outcome:
+    own = {name: value if name in plain else value.copy() for name, value in arguments.items()}
+    with quiet() as held:
+        values = _rows(_call(function, own), count, len(plain) == len(arguments))
+    missing = np.zeros(count, bool)
+    for array in values.values():
+        missing |= np.isnan(array).any(axis=tuple(range(1, array.ndim)))
+    status = np.zeros(count, np.int8)
+    if missing.any():
+        status[missing] = Status.NO_VALUE
+        for codes in reversed(held.statuses):
+            if len(codes) == count:
+                codes = codes.reshape(count, -1).max(axis=1)
+                status = np.where(missing & (codes != 0), codes, status).astype(np.int8)
+    return Outcome(values, status, held.notes)
+
+
+def evaluate(
+    function: Function, arguments: dict[str, Any], plain: list[str], count: int
+) -> Outcome:
+    """The function's results. Where it raises a fastq error, the points to blame are set apart."""
+    values: dict[str, NDArray[Any]] = {}
+    status, notes, first = np.zeros(count, np.int8), [], None
+    pending = [np.arange(count)]
+    while pending:
+        points = pending.pop()
+        whole = len(points) == count
+        own = {n: value if whole or n in plain else value[points] for n, value in arguments.items()}
+        try:
+            part = _attempt(function, own, plain, len(points))
+        except (_BadResultError, MissingExtraError):
+            raise
+        except FastqError as error:
+            first, wrong = first or error, getattr(error, "wrong", np.zeros(0))
+            codes = {UnstableQueueError: Status.UNSTABLE, ConvergenceError: Status.NOT_CONVERGED}
+            if len(points) == 1:
+                status[points] = codes.get(type(error), Status.INVALID)
+            elif len(points) > _TRUSTED_MASK and wrong.shape[:1] == points.shape:
+                wrong = wrong.reshape(len(points), -1).any(axis=1)
+                status[points[wrong]] = Status.INVALID
+                pending += [points[~wrong]] if not wrong.all() else []
+            else:
+                pending += np.array_split(points, 2)
+            continue
+        if whole:
+            return part
+        for name, array in part.values.items():
+            if name not in values:
+                values[name] = np.full((count, *array.shape[1:]), np.nan, array.dtype)
+            values[name][points] = array
+        status[points], notes = part.status, (notes + part.notes)[:8]
+    return Outcome(values, status, notes, first and first.with_traceback(None))
+
+
+def find_sizes(function: Function, axes: dict[str, NDArray[Any]], plain: list[str]) -> list[str]:
+    """`plain` and the fewest integer axes that the function needs as single values.
+
+    It is tried on a few points with those axes as arrays, and then without.
+    """
+    whole = [name for name, axis in axes.items() if axis.dtype.kind in "iu" and name not in plain]
+    if not whole:
+        return plain
+    picks = np.random.default_rng(0).random((_PROBES, len(axes)))
+    picks[:2] = [[0.5], [0.0]]
+    for count in range(len(whole) + 1):
+        for extra in (
+            combinations(whole, count) if len(whole) < 7 or count in (0, len(whole)) else ()
+        ):
+            names = [*plain, *extra]
+            for pick in picks:
+                point = {
+                    n: a[int(p * len(a)) :][:1]
+                    for (n, a), p in zip(axes.items(), pick, strict=True)
+                }
+                arguments = {n: a.item() if n in names else a.repeat(3) for n, a in point.items()}
+                try:
+                    _attempt(function, arguments, names, 1 if len(names) == len(axes) else 3)
+                except Exception:  # if none works, the sweep itself will raise what is wrong
+                    continue
+                return names
+    return [*plain, *whole]

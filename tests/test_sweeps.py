@@ -1,0 +1,196 @@
+"""Sweeps: grids, failures, checkpoints, executors and conversions."""
+
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cases
+import fastq as fq
+
+GRID = {"rate": np.linspace(0.1, 0.9, 37), "stages": [1, 2, 5], "mean": [0.5, 1.0]}
+
+
+def wait(rate, stages, mean):
+    q = fq.Queue(fq.Poisson(rate), fq.Erlang(stages, stages / mean))
+    return {"wait": q.waiting.mean(), "length": q.length.pmf([0, 1])}
+
+
+def expected(grid):
+    rate, stages, mean = np.meshgrid(*grid.values(), indexing="ij")
+    load = rate * mean
+    with np.errstate(all="ignore"):
+        return np.where(
+            (rate > 0) & (load < 1), load * mean * (1 + 1 / stages) / 2 / (1 - load), np.nan
+        )
+
+
+@pytest.mark.parametrize("chunk", [None, 1, 7, 1000])
+def test_a_grid_with_a_size_axis(chunk):
+    result = fq.sweep(wait, GRID, chunk=chunk)
+    assert result.shape == (37, 3, 2) and result["length"].shape == (37, 3, 2, 2)
+    assert_allclose(result["wait"], expected(GRID), rtol=1e-12)
+    assert not result.status.any()
+
+
+def test_sources_objects_and_positional_parameters():
+    source = cases.bursty().with_rate(0.1)
+
+    def function(n, law, room):
+        return {"loss": fq.Queue(fq.superpose(*[source] * n), law, capacity=room).loss_probability}
+
+    laws = [fq.Deterministic(1), fq.Exponential(1)]
+    result = fq.sweep(function, {"sources": [1, 4], "service": laws, "capacity": range(1, 80, 39)})
+    assert_allclose(result["loss"][1, 0], function(4, laws[0], [1, 40, 79])["loss"], rtol=1e-12)
+    seen = []
+    fq.sweep(lambda n: {"n": seen.append(n) or n}, {"n": fq.sizes([3, 4])})
+    assert seen == [3, 4] and type(seen[0]) is int
+
+
+@pytest.mark.parametrize("points", [21, 20_001])
+def test_bad_points_cost_no_others(points):
+    grid = {"rate": np.linspace(-0.5, 1.5, points), "stages": [0, 2], "mean": [1.0]}
+    if points > 100:
+        grid["stages"] = [2]
+    with pytest.warns(fq.FastqWarning, match="unstable.*not valid") as caught:
+        result = fq.sweep(wait, grid, chunk=10_000)
+    assert len(caught) == 1
+    assert_allclose(result["wait"][:, -1], expected(grid)[:, -1], rtol=1e-9)
+    rate = grid["rate"]
+    assert_array_equal(result.status[:, -1, 0], 5 * (rate <= 0) + 1 * (rate >= 1))
+    assert points > 100 or (result.status[:, 0] == fq.Status.INVALID).all()
+
+
+def test_faults_of_the_function_are_raised():
+    for function, error, message in [
+        (lambda x: 1 / 0, ZeroDivisionError, "zero"),
+        (lambda x: x, fq.InvalidModelError, "must return a dict"),
+        (lambda x: {"y": np.zeros(999)}, fq.InvalidModelError, "shape"),
+        (lambda x: {"y": fq.Poisson(-x).rate}, fq.InvalidModelError, "rate"),
+    ]:
+        with pytest.raises(error, match=message):
+            fq.sweep(function, {"x": [1.0, 2.0]})
+    for grid in (
+        {},
+        {"x": []},
+        {"x": 3},
+        {"x": np.ones((2, 2))},
+        {"x": range(10**6), "y": range(10**6)},
+    ):
+        with pytest.raises(fq.InvalidModelError):
+            fq.sweep(wait, grid)
+
+
+def test_working_memory_does_not_grow_with_the_grid():
+    tracemalloc.start()
+    result = fq.sweep(lambda x, y: {"z": x * y}, {"x": np.arange(3000.0), "y": np.arange(3000)})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result["z"][2999, 17] == 2999 * 17
+    assert peak < result["z"].nbytes + result.status.nbytes + 10e6
+
+
+def test_conversions(tmp_path, capsys):
+    labels = ["=1+1", "plain, \u00e9"]
+    result = fq.sweep(
+        lambda x, label: {"y": -x / 3, "x": x}, {"x": [1.0, 2.0], "label": labels}, progress=True
+    )
+    assert "100% of 4 points" in capsys.readouterr().err
+    assert result.to_xarray()["y"].sel(x=2.0, label=labels[0]) == -2 / 3
+    assert result.to_pandas().to_dict("list")["label"] == labels * 2
+    result.to_csv(tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", encoding="utf-8", newline="") as file:
+        rows = list(csv.reader(file))
+    assert rows[:3] == [
+        ["x", "label", "y", "x_", "status"],
+        ["1.0", "'=1+1", repr(-1 / 3), "1.0", "0"],
+        ["1.0", labels[1], repr(-1 / 3), "1.0", "0"],
+    ]
+    fq.sweep(lambda x: {"y": x}, {"x": [1.0]})
+    assert not capsys.readouterr().err
+
+
+KILLED = """
+import os, signal, sys, numpy as np, fastq as fq
+def function(x):
+    if x[0] >= 30:
+        os.kill(os.getpid(), signal.{signal})
+    return {{"y": np.sqrt(x)}}
+fq.sweep(function, {{"x": np.arange(50.0)}}, checkpoint=sys.argv[1], chunk=10)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+def test_a_killed_sweep_resumes_and_damage_is_computed_again(name, tmp_path):
+    ended = subprocess.run(
+        [sys.executable, "-c", KILLED.format(signal=name), tmp_path], capture_output=True
+    )
+    assert ended.returncode == -getattr(signal, name)
+    data = bytearray((tmp_path / "chunk-1.npz").read_bytes())
+    data[data.index(np.sqrt(12.0).tobytes())] ^= 1
+    (tmp_path / "chunk-1.npz").write_bytes(data)
+    starts = []
+
+    def function(x):
+        starts.append(x[0])
+        return {"y": np.sqrt(x)}
+
+    assert_array_equal(
+        fq.sweep(function, {"x": np.arange(50.0)}, checkpoint=tmp_path)["y"], np.sqrt(range(50))
+    )
+    assert starts == [10, 30, 40]
+    with pytest.raises(fq.InvalidModelError, match="another grid"):
+        fq.sweep(function, {"x": np.arange(1, 51.0)}, checkpoint=tmp_path)
+    (tmp_path / "sweep.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(fq.InvalidModelError, match="format 2"):
+        fq.sweep(function, {"x": np.arange(50.0)}, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_format_1_opens(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-1", tmp_path / "copy")
+    grid = {"rate": [0.25, 0.5, 0.75], "stages": [1, 2], "mean": [1.0]}
+    assert_allclose(fq.sweep(lambda **_: 1 / 0, grid, checkpoint=folder)["wait"], expected(grid))
+
+
+@pytest.mark.parametrize(
+    "pool", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))]
+)
+def test_executors(pool):
+    with pool(2) as executor:
+        assert_allclose(fq.sweep(wait, GRID, executor=executor)["wait"], expected(GRID), rtol=1e-12)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::ResourceWarning", "ignore::UserWarning"
+)
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    mark = tmp_path / "killed"
+
+    def function(rate):
+        if rate[0] > 0.5 and not mark.exists():
+            mark.touch()
+            os._exit(1)
+        return {"wait": fq.Queue(fq.Poisson(rate), fq.Exponential(1)).waiting.mean()}
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        result = fq.sweep(function, {"rate": GRID["rate"]}, executor=client, chunk=3)
+    assert mark.exists()
+    assert_allclose(result["wait"], GRID["rate"] / (1 - GRID["rate"]), rtol=1e-12)
