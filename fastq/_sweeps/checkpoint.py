@@ -1,8 +1,8 @@
 """A folder of finished chunks, from which a sweep resumes.
 
-Format 1: `sweep.json` describes the grid and how it was cut. Chunk n is `chunk-n.npz`, with the arrays
-`status` and `value0`, `value1`, ..., and `about`, a JSON text with the digest of the description,
-n, the results' names and the warnings. Nothing is pickled.
+Format 1: `sweep.json` describes the grid and how it was cut. Chunk n is `chunk-n.npz`, with the
+arrays `status` and `value0`, `value1`, ..., and `about`, a JSON text with the digest of the
+description, n, the results' names and the warnings. Nothing is pickled.
 """
 
 import hashlib

@@ -95,7 +95,8 @@ def evaluate(
 ) -> Outcome:
     """The function's results. Where it raises a fastq error, the points to blame are set apart."""
     values: dict[str, NDArray[Any]] = {}
-    status, notes, first = np.zeros(count, np.int8), [], None
+    notes: list[str] = []
+    status, first = np.zeros(count, np.int8), None
     pending = [np.arange(count)]
     while pending:
         points = pending.pop()

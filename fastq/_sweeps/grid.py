@@ -63,7 +63,7 @@ class Chunk(NamedTuple):
 
 
 class Plan:
-    """`plain` axes are passed as single values. They and short integer axes are fixed in a chunk."""
+    """`plain` axes go as single values. They and short integer axes are fixed in a chunk."""
 
     def __init__(self, axes: dict[str, NDArray[Any]], plain: list[str], size: int | None) -> None:
         self.axes, self.plain = axes, plain
@@ -113,7 +113,8 @@ class Plan:
     def store(self, out: NDArray[Any], chunk: Chunk, values: NDArray[Any]) -> None:
         """Put a chunk's values in an array whose first axes are the grid's."""
         places = [list(self.axes).index(name) for name in self._outer]
-        group = np.moveaxis(out, places, range(len(places)))[(*chunk.outer, ...)]
+        index: Any = *chunk.outer, ...
+        group = np.moveaxis(out, places, range(len(places)))[index]
         flat = group.reshape(-1) if group.flags.c_contiguous else group.flat
         width = values[0].size
         flat[chunk.start * width : chunk.stop * width] = values.ravel()
