@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from fastq_kernels import arrivals, batches, moments, two_phase
+
 from ._arrays import Array, Index, Shape, check_entries
 from ._errors import interruptible
 
@@ -20,6 +22,14 @@ Operand = tuple[Array | list[Array], int]
 _VECTOR_ORDER = 10  # larger matrices go one at a time to BLAS
 _TILE_ENTRIES = 4096  # in one matrix of a tile, so that a few of them fit the nearest caches
 _WORK_ENTRIES = 2**21  # in all the working arrays of a tile
+
+# These kernels have a form that loops over tiles itself, in runs of a few milliseconds.
+_BY_ROWS: dict[Any, Any] = {
+    arrivals.prepare_modulated: batches.prepare_modulated_rows,
+    two_phase.two_phase_passage: batches.two_phase_passage_rows,
+    moments.workload_moments: batches.workload_moments_rows,
+}
+_RUN_TILES, _ROW_LANES, _FEW_ENTRIES = 16, 256, 8
 
 
 def threads() -> int:
@@ -156,8 +166,36 @@ def run(
             outs[-1].fill(0 if part.dtype.kind == "i" else np.nan)
     if total:
         store(locate(0)[0], first)
-    _in_threads(task, range(width, total, width))
+    tables = _tables(operands, shape) if function in _BY_ROWS and total > 2 * width else None
+    if tables is None or chosen is not None:
+        _in_threads(task, range(width, total, width))
+    else:
+        run_length = width * max(1, min(_RUN_TILES, total // (4 * width)))
+
+        def rows(start: int) -> None:
+            stop = min(start + run_length, total)
+            _BY_ROWS[function](start, stop, min(width, _ROW_LANES), *tables, *outs, *constants)
+
+        _in_threads(rows, range(width, total, run_length))
     return [out.reshape(shape + part.shape[:-1]) for out, part in zip(outs, first, strict=True)]
+
+
+def _tables(operands: Sequence[Operand], shape: Shape) -> list[Array] | None:
+    """The operands with a row for each model or one for all, if that takes little copying."""
+    tables = []
+    for values, core in operands:
+        if isinstance(values, list):
+            if _entries((values, core)) > _FEW_ENTRIES:
+                return None
+            own = np.broadcast_shapes(*(piece.shape[:-1] for piece in values))
+            values = np.concatenate(
+                [np.broadcast_to(p, own + p.shape[-1:]) for p in values], axis=-1
+            )
+        table = values.reshape(-1, _entries((values, core)))
+        if len(table) not in (1, math.prod(shape)) or not table.flags.carray:
+            return None
+        tables.append(table)
+    return tables
 
 
 def _blank_shape(operand: Operand) -> Shape:

@@ -223,3 +223,19 @@ def test_me_service_with_rare_arrival_phases():
     arrivals = fq.superpose(*[fq.MMPP([[-1 / 780, 1 / 780], [1 / 20, -1 / 20]], [0, 4])] * 5)
     me, ph = fq.ME([2, -1], np.diag([-2, -4])), fq.PH([1, 0], [[-2, 2], [0, -4]])
     assert_allclose(*(fq.Queue(arrivals, law).workload.moment([1, 2]) for law in (me, ph)), 1e-10)
+
+
+@pytest.mark.parametrize("service", [fq.Deterministic(1), fq.superpose(fq.Erlang(2, 2))])
+def test_long_lags_in_heavy_traffic(service):
+    # A buffer that is all but never full takes the plain recursion, step by step.
+    arrivals, lags = cases.bursty().with_rate(0.98), [1, 63, 64, 65, 700, 1500]
+    fast, plain = (fq.Queue(arrivals, service, capacity=k).departures for k in (None, 1400))
+    assert_allclose(fast.autocovariance(lags), plain.autocovariance(lags), atol=2e-8)
+    assert_allclose(fast.autocovariance(lags)[:4], fast.autocovariance(lags[:4]), atol=1e-13)
+
+
+@services
+def test_lag_one_alone_equals_lag_one_among_others(service):
+    for rate in (1e-4, 0.6, 0.9999):
+        out = fq.Queue(cases.random_map(np.random.default_rng(5), 2, rate, 2), service).departures
+        assert_allclose(out.autocorrelation(1), out.autocorrelation([1, 2])[0], atol=1e-11)

@@ -30,13 +30,22 @@ def kron(A: Array, B: Array) -> Array:
     )
 
 
+def _inverse(A: Array) -> Array:
+    if len(A) < 48 or A.shape[2] > 1:
+        return invert(A)
+    try:
+        return np.asarray(np.linalg.inv(A[..., 0])[..., None], np.float64)
+    except np.linalg.LinAlgError:
+        return np.full_like(A, np.nan)
+
+
 def _solve_tile(
     D0: Array, D1: Array, S0: Array, S1: Array, load: Array, markov: bool
 ) -> tuple[Any, ...]:
     """Y, R, (I - R)^-1, the empty level and the status. The levels must sum to one."""
     Y, empty, status = qbd.solve_qbd(D0, D1, S0, S1, markov)
     R = tiles.mul(tiles.kron(D1, tiles.identity(len(S0), load.size)), Y)
-    levels = invert(tiles.identity(len(R), load.size) - R)
+    levels = _inverse(tiles.identity(len(R), load.size) - R)
     empty *= 1.0 - load
     total = tiles.mul(empty, levels).sum(axis=(0, 1))
     wrong = (status == 0) & ~(np.abs(total - 1.0) < 1e-7)

@@ -12,7 +12,7 @@ import scipy
 
 from fastq_kernels import qbd, tiles
 from fastq_kernels.elimination import occupation
-from fastq_kernels.levels import Measure, Step, advance, as_band, covariances
+from fastq_kernels.levels import Measure, Step, advance, as_band, covariances, spread
 
 from .._arrays import Array, check_entries
 from .._errors import ModelTooLargeError
@@ -100,19 +100,67 @@ def _size(measure: Measure) -> Array:
     return np.asarray(sum(np.abs(part).sum(axis=(0, 1)) for part in measure))
 
 
+class _Stride:
+    """Many steps at once for the levels too high to empty in that time, by one convolution."""
+
+    STEPS = 64
+
+    def __init__(self, step: Step) -> None:
+        band = step[4]
+        order, _, lanes = band.shape
+        self._step, self.power = step, np.swapaxes(band.reshape(order, -1, order, lanes), 0, 1)
+        for _ in range(self.STEPS.bit_length() - 1):
+            rows, band = (
+                np.ascontiguousarray(np.swapaxes(self.power, 0, 1)),
+                as_band(self.power.copy()),
+            )
+            squared = np.zeros((order, 2 * len(self.power) - 1, order, lanes))
+            for out, row in zip(squared, rows, strict=True):
+                spread(out, 0, row, band)
+            self.power = trimmed(np.swapaxes(squared, 0, 1), 1, _NEGLIGIBLE)
+        self.near = self.STEPS + len(self.power) + step[1].shape[1] // order
+        self._spectra: dict[int, Any] = {}
+
+    def __call__(self, measure: Measure, means: Measure, top: int) -> tuple[Array, Measure]:
+        empty, levels, busy = measure
+        near = levels[: self.near].copy()
+        near[self.STEPS :] = 0.0
+        values, (empty, near, busy) = covariances(
+            (empty, near, busy), self._step, means, self.STEPS, 2**62, top
+        )
+        size = 1 << (len(levels) + len(self.power)).bit_length()
+        size = size * 3 // 4 if size * 3 // 4 > len(levels) + len(self.power) else size
+        if size not in self._spectra:
+            self._spectra = {size: scipy.fft.rfft(self.power, size, axis=0)}
+        far = np.einsum(
+            "fiw,fijw->fjw", scipy.fft.rfft(levels[self.STEPS :], size, axis=0), self._spectra[size]
+        )
+        levels = np.ascontiguousarray(scipy.fft.irfft(far, size, axis=0)[: len(levels)])
+        levels[: self.near] += near
+        return values, (empty, levels, busy)
+
+
 def covariance_series(chain: Embedded, last: int) -> Array:
     """c[1] to c[last], or fewer if the rest are below 1e-13 of the first measure's size."""
     measure = advance(chain.stationary, chain.timed, len(chain.stationary[1]), chain.top)
     small = 1e-13 * _size(measure)
-    band = chain.step[4]
+    order, width, lanes = chain.step[4].shape
+    long = min(last, len(measure[1])) > 8 * _Stride.STEPS and len(measure[1]) < chain.top
+    stride = _Stride(chain.step) if long and width < 100 * order else None
     parts: list[Array] = []
     done, work = 0, 0.0
     while done < last and (not parts or (_size(measure) > small).any()):
-        cost = len(measure[1]) * band.shape[0] * band.shape[1] + 5000
-        count = int(min(last - done, max(1, _WORK_AT_ONCE // (cost * band.shape[2]))))
-        values, measure = covariances(
-            measure, chain.step, chain.means, count, last - done, chain.top
-        )
+        measure = measure[0], measure[1][: last - done], measure[2]
+        levels = len(measure[1])
+        if stride and levels > 2 * stride.near:
+            count, cost = stride.STEPS, stride.near * order * width + 4 * levels * order
+            values, measure = stride(measure, chain.means, chain.top)
+        else:
+            cost = levels * order * width + 5000
+            count = int(min(last - done, max(1, _WORK_AT_ONCE // (cost * lanes))))
+            values, measure = covariances(
+                measure, chain.step, chain.means, count, last - done, chain.top
+            )
         parts.append(values[:, 0])
         done, work = done + count, work + count * cost
         if work > MAX_WORK:

@@ -197,7 +197,7 @@ class IndependentService(InfiniteBuffer):
         if missing is not None and missing.all():
             return np.full((*self.shape, 2), np.inf)
         operands = [(arrivals._D1, 2), (self._seen[0], 2), (self._passage[0], 2)]
-        operands += [(arrivals._pi, 2), (self.y0, 2)]
+        operands += [(arrivals._pi, 2), (self._passage[1], 2), (self.load, 0)]
         params, layout = self._encoded(k + 1)
         constants = layout, k, arrivals._markov
         rows = self._run(moments.workload_moments, [*operands, params], *constants)[0]
@@ -342,7 +342,26 @@ class IndependentService(InfiniteBuffer):
         empty = (self.y0 @ arrivals._D1 @ self.G)[..., 0, :] / arrivals._rate[..., None]
         return after_idling(arrivals, self.service, self.masked(empty, points=True))
 
+    @property
+    def _mild(self) -> bool:
+        """Whether a service spans few enough phase changes to need no care in squaring."""
+        events = event_rate(self.arrivals) * self.service._moment(2) / self.service._moment(1)
+        return not (events > 1e3).any()
+
     def departure_covariances(self, lags: Array, summed: bool) -> Array:
+        arrivals, exact = self.arrivals, self.service._exact
+        if exact and lags.max() == 1 and not summed and arrivals._order <= 3 and self._mild:
+            operands = [(arrivals._D0, 2), (arrivals._D1, 2), (self._passage[0], 2), (self.y0, 2)]
+            operands += [(arrivals._rate, 0), exact.params]
+            constants = exact.layout, arrivals._markov
+            found = self._run(
+                moments.lag_one_covariance,
+                operands,
+                *constants,
+                order=3 * arrivals._order,
+                memory=9 * self._memory,
+            )
+            return np.asarray(found[0][..., None])
         scale = (lags if summed else 1.0) / self.arrivals._rate[..., None] ** 2
         return lagged(
             lambda levels: self._by_levels(

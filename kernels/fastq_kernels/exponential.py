@@ -106,6 +106,29 @@ def _series_length(mean: float, scale: float, degree: int) -> int:
 
 
 @kernel
+def _polynomials(P: Tile, weights: Tile) -> Stack:
+    """The sum of weights[k, n] P^n for each k, by Paterson and Stockmeyer's few products."""
+    count, terms, lanes = weights.shape
+    order = P.shape[0]
+    span = min(int(math.sqrt(terms * count)) + 1, 16)
+    powers = np.zeros((span + 1, order, order, lanes))
+    add_diagonal(powers[0], filled(lanes, 1.0))
+    add_to(powers[1], 1.0, P)
+    for n in range(2, min(span, terms - 1) + 1):
+        add_to(powers[n], 1.0, mul(powers[n - 1], P))
+    F = np.zeros((count, order, order, lanes))
+    for k in range(count):
+        total = F[k] if terms <= span else zeros(order, order, lanes)
+        for n in range(terms - 1, -1, -1):
+            accumulate(total, weights[k, n], powers[n % span])
+            if n and n % span == 0:
+                total = mul(total, powers[span])
+        if terms > span:
+            add_to(F[k], 1.0, total)
+    return F
+
+
+@kernel
 def gamma_transforms(Q: Tile, mean: Lanes, scale: Lanes, top: int, size: int) -> Stack:
     """F[0] to F[top] for a gamma or constant time: halve it, sum a series, and double back.
 
@@ -126,7 +149,7 @@ def gamma_transforms(Q: Tile, mean: Lanes, scale: Lanes, top: int, size: int) ->
     P = uniformized(Q, theta)
     longest = peak(events) * max(1.0, peak(norm(P)))
     halvings, shrink = 0, 1.0
-    while longest * shrink > 0.5:
+    while longest * shrink > (0.5 if order < 8 else 2.5):  # large products cost more than terms
         halvings += 1
         shrink *= 0.5
     depth = order // size if size else 1
@@ -150,14 +173,7 @@ def gamma_transforms(Q: Tile, mean: Lanes, scale: Lanes, top: int, size: int) ->
             for w in range(lanes):
                 weights[k + 1, n, w] = weights[k + 1, n + 1, w] + weights[k, n + 1, w] * theta[w]
 
-    F = np.zeros((top + 1, order, order, lanes))
-    power = P
-    for k in range(top + 1):
-        add_diagonal(F[k], weights[k, 0])
-    for n in range(1, terms):
-        for k in range(top + 1):
-            accumulate(F[k], weights[k, n], power)
-        power = mul(power, P)
+    F = _polynomials(P, weights)
     for _ in range(halvings):
         F = double(F, part, scale, size)
     return F

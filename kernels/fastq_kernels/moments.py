@@ -8,10 +8,22 @@ terms that are never negative, which keeps their digits at any load and with slo
 
 from ._jit import kernel
 from ._types import Lanes, Layout, Table, Tile
-from .elimination import visits
+from .elimination import occupation, visits
 from .levels import renew
 from .service import transforms
-from .tiles import add_block, add_diagonal, add_to, block, filled, mul, row_sums, scaled, zeros
+from .tiles import (
+    add_block,
+    add_diagonal,
+    add_to,
+    block,
+    copy,
+    filled,
+    identity,
+    mul,
+    row_sums,
+    scaled,
+    zeros,
+)
 
 
 @kernel
@@ -20,7 +32,8 @@ def workload_moments(
     seen: Tile,
     Q: Tile,
     pi: Tile,
-    y0: Tile,
+    g: Tile,
+    load: Lanes,
     params: Table,
     layout: Layout,
     top: int,
@@ -31,6 +44,10 @@ def workload_moments(
     v[k] (I - K[0]) is the sum of v[j] K[k - j] over j < k, with v[0] = pi and K[k] = D1 F[k + 1].
     """
     order, _, lanes = Q.shape
+    y0 = copy(g)
+    for i in range(order):
+        for w in range(lanes):
+            y0[0, i, w] *= 1.0 - load[w]
     F = transforms(Q, layout, params, top + 1, order, markov)
     band = zeros(order, top * order, lanes)
     for k in range(top):
@@ -96,3 +113,32 @@ def ladder_transform(
     for w in range(lanes):
         inverse[w] = 1.0 / s[w]
     return scaled(inverse, mul(D1, block(F[0], 0, order, order, order)))
+
+
+@kernel
+def lag_one_covariance(
+    D0: Tile, D1: Tile, Q: Tile, y0: Tile, rate: Lanes, params: Table, layout: Layout, markov: bool
+) -> Lanes:
+    """c[1] of the departures, which needs only the services that see no arrival or that see one.
+
+    One block matrix gives A[0], its weighted form E[S exp(D0 S)], and T[1] of `arrival_blocks`.
+    """
+    order, _, lanes = Q.shape
+    M, mean = zeros(3 * order, 3 * order, lanes), filled(lanes, 0.0)
+    for w in range(lanes):
+        mean[w] = 1.0 / rate[w]
+    add_block(M, 0, 0, 1.0, D0)
+    add_block(M, 0, order, 1.0, scaled(rate, identity(order, lanes)))
+    add_block(M, order, order, 1.0, D0)
+    add_block(M, order, 2 * order, 1.0, D1)
+    add_block(M, 2 * order, 2 * order, 1.0, Q)
+    F = transforms(M, layout, params, 0, 0, False)[0]
+    A0, timed = block(F, 0, 0, order, order), block(F, 0, order, order, order)
+    returns = occupation(block(F, order, 2 * order, order, order), row_sums(A0), markov)
+    starts = scaled(mean, mul(mul(y0, D1), returns))  # of services with no one waiting
+    idle = occupation(D0, row_sums(D1), markov)
+    add_to(timed, -1.0, A0)
+    excess = mul(starts, timed)
+    add_to(excess, 1.0, mul(mul(mul(y0, idle), D1), A0))
+    covariance: Lanes = scaled(mean, mul(excess, row_sums(idle)))[0, 0]
+    return covariance

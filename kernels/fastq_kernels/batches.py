@@ -1,0 +1,86 @@
+"""The busiest kernels over long runs of a batch, so that threads seldom need the GIL.
+
+Arguments are tables with a row for each model, or one row for all. Each function works through rows
+`start` to `stop` in tiles of `width`, and stores into the tables that follow its inputs.
+"""
+
+import numpy as np
+
+from ._jit import kernel
+from ._types import Layout, Table, Tile
+from .arrivals import prepare_modulated
+from .moments import workload_moments
+from .two_phase import two_phase_passage
+
+
+@kernel
+def _load(table: Table, first: int, lanes: int, rows: int) -> Tile:
+    entries = table.shape[1]
+    tile, own = np.empty((entries, lanes)), table[first:]
+    for k in range(entries):
+        if len(table) == 1:
+            for w in range(lanes):
+                tile[k, w] = table[0, k]
+        else:
+            for w in range(lanes):
+                tile[k, w] = own[w, k]
+    return tile.reshape(rows, entries // rows, lanes)
+
+
+@kernel
+def _store(table: Table, first: int, tile: Tile) -> None:
+    flat, own = tile.reshape(table.shape[1], tile.shape[2]), table[first:]
+    for k in range(flat.shape[0]):
+        for w in range(flat.shape[1]):
+            own[w, k] = flat[k, w]
+
+
+@kernel
+def prepare_modulated_rows(
+    start: int, stop: int, width: int, Q: Table, rates: Table,
+    D1: Table, D0: Table, pi: Table, rate: Table, defect: Table, status: Layout,
+) -> None:  # fmt: skip
+    """`prepare_modulated`."""
+    order = rates.shape[1]
+    for first in range(start, stop, width):
+        n = min(width, stop - first)
+        found = prepare_modulated(_load(Q, first, n, order), _load(rates, first, n, 1)[0])
+        _store(D1, first, found[0])
+        _store(D0, first, found[1])
+        _store(pi, first, found[2])
+        for w in range(n):
+            rate[first + w, 0], defect[first + w, 0] = found[3][w], found[4][w]
+            status[first + w, 0] = found[5][w]
+
+
+@kernel
+def two_phase_passage_rows(
+    start: int, stop: int, width: int, D0: Table, D1: Table, params: Table,
+    Q: Table, g: Table, status: Layout, layout: Layout,
+) -> None:  # fmt: skip
+    """`two_phase_passage`."""
+    for first in range(start, stop, width):
+        n = min(width, stop - first)
+        matrices = _load(D0, first, n, 2), _load(D1, first, n, 2)
+        found = two_phase_passage(matrices[0], matrices[1], _load(params, first, n, 1)[0], layout)
+        _store(Q, first, found[0])
+        _store(g, first, found[1])
+        for w in range(n):
+            status[first + w, 0] = found[2][w]
+
+
+@kernel
+def workload_moments_rows(
+    start: int, stop: int, width: int, D1: Table, seen: Table, Q: Table, pi: Table, g: Table,
+    load: Table, params: Table, out: Table, layout: Layout, top: int, markov: bool,
+) -> None:  # fmt: skip
+    """`workload_moments`."""
+    order = pi.shape[1]
+    for first in range(start, stop, width):
+        n = min(width, stop - first)
+        found = workload_moments(
+            _load(D1, first, n, order), _load(seen, first, n, order), _load(Q, first, n, order),
+            _load(pi, first, n, 1), _load(g, first, n, 1), _load(load, first, n, 1)[0, 0],
+            _load(params, first, n, 1)[0], layout, top, markov,
+        )  # fmt: skip
+        _store(out, first, found)
