@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import fit
+    from . import fit, plot
     from ._distributions.base import Distribution
     from ._distributions.discrete import Deterministic, Empirical
     from ._distributions.gamma import Erlang, Exponential, Gamma
@@ -69,6 +69,7 @@ __all__ = [
     "Trace",
     "UnstableQueueError",
     "fit",
+    "plot",
     "read_trace",
     "required_capacity",
     "simulate",
@@ -107,7 +108,7 @@ _HOMES = {
     "_traces.reading": ("read_trace",),
     "_traces.trace": ("Trace",),
 }
-_MODULES = ("fit",)
+_MODULES = ("fit", "plot")
 
 
 def __getattr__(name: str) -> Any:

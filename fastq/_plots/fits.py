@@ -1,0 +1,67 @@
+"""Models beside the replay of a trace."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import real, require
+from .._distributions.discrete import Deterministic
+from .._errors import InvalidModelError
+from .._processes.base import Process
+from .._processes.markovian import Poisson
+from .._queues.queue import Queue, read_model
+from .._trace_fitting.targets import replay
+from .._traces.trace import Trace
+from .canvas import canvas, check_axes, legend, lone_points, points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def fit(
+    model: Any,
+    trace: Trace | ArrayLike,
+    loads: ArrayLike | None = None,
+    *,
+    poisson: bool = True,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The mean sojourn against load with constant service: replayed, and as models predict it.
+
+    `model` is a process, or a dict of them by name. The service time is the load over the trace's
+    rate for all of them, so a model with another rate shows as a misfit. `poisson` adds Poisson
+    arrivals at the trace's rate. The loads are by default 0.1, 0.15, ..., 0.9.
+    """
+    check_axes(ax)
+    if isinstance(trace, Process) and not isinstance(trace, Trace):
+        raise InvalidModelError(
+            f"trace must be a Trace or its intervals, not a {type(trace).__name__}. "
+            "The model comes first."
+        )
+    data = trace if isinstance(trace, Trace) else Trace(trace)
+    rho = np.linspace(0.1, 0.9, 17) if loads is None else real(loads, "loads")
+    require((rho > 0) & (rho < 1), "loads", rho, "above 0 and below 1")
+    rho = points(rho, "loads")
+    times = rho / data.rate
+    service = Deterministic(times)
+    models = dict(model) if isinstance(model, Mapping) else {"Model": model}
+    for name, process in models.items():
+        if shape := read_model(process, Deterministic(1.0))[0].shape:
+            raise InvalidModelError(
+                f"the model {name!r} is a batch of shape {shape}. Give a dict of single models."
+            )
+    lines: list[tuple[Any, Any, dict[str, Any]]] = [(*item, {}) for item in models.items()]
+    if poisson:
+        lines.append(("Poisson", Poisson(data.rate), {"color": "0.45", "linestyle": "--"}))
+    predicted = [Queue(process, service).sojourn.mean() for _, process, _ in lines]
+    gaps = data.intervals.copy()
+    seen = [replay(gaps, np.full(len(gaps), time)).mean() for time in times]
+
+    ax = canvas(ax, "Load", "Mean sojourn, in the trace's unit")
+    ax.plot(rho, seen, "o", color="0.1", markersize=4.5, zorder=3, label="Trace, replayed")
+    for (name, _, style), means in zip(lines, predicted, strict=True):
+        ax.plot(rho, means, label=str(name), **style, **lone_points(means))
+    ax.set_yscale("log")
+    return legend(ax)

@@ -1,0 +1,143 @@
+"""Plots of a queue: its correlations, the tail of its delay and its loss."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import check_entries, counts, joint_shape, positive, real, whole
+from .._errors import InvalidModelError
+from .._processes.base import Process
+from .._queues.queue import Queue, read_capacity, read_model
+from .canvas import (
+    Label,
+    above_zero,
+    canvas,
+    check_axes,
+    legend,
+    line_names,
+    lone_points,
+    points,
+    whole_ticks,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TAIL_POINTS = 200
+
+
+def autocorrelation(
+    queue: Queue, lags: ArrayLike = 30, *, label: Label = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The autocorrelation of the intervals between arrivals, and of those between departures.
+
+    `lags` is a sequence, or the last of 1, 2, ... The arrivals are those offered, lost or not.
+    """
+    check_axes(ax)
+    if not isinstance(queue, Queue):
+        raise InvalidModelError(
+            f"queue is a {type(queue).__name__}, but it must be a Queue or a node of a Network"
+        )
+    k = counts(lags, "lags", 0)
+    check_entries((*queue.shape, k.size if k.ndim else int(k)), "the correlations at these lags")
+    k = points(k, "lags") if k.ndim else np.arange(1.0, whole(float(k), "lags", 1) + 1)
+    names = line_names(queue.shape, label)
+    source = queue.arrivals
+    # A distribution stands for its renewal process.
+    before = source.autocorrelation(k) if isinstance(source, Process) else 1.0 * (k == 0)
+    after = queue.departures.autocorrelation(k).reshape(-1, len(k))
+    before = np.broadcast_to(before, (*queue.shape, len(k))).reshape(after.shape)
+    shared = bool((before == before[0]).all())
+
+    ax = canvas(ax, "Lag", "Autocorrelation of intervals")
+    style: dict[str, Any] = {"marker": "o", "markersize": 3} if len(k) <= 50 else {}
+    if shared:
+        ax.plot(k, before[0], "--", color="0.3", label="Arrivals", **style)
+    for name, into, out in zip(names, before, after, strict=True):
+        suffix = name and f", {name}"
+        (line,) = ax.plot(k, out, label=f"Departures{suffix}", **style)
+        if not shared:
+            ax.plot(k, into, "--", color=line.get_color(), label=f"Arrivals{suffix}", **style)
+    ax.update_datalim([(k[0], -0.01), (k[0], 0.01)])  # or rounding would fill the plot
+    ax.autoscale_view()
+    whole_ticks(ax.xaxis)
+    return legend(ax)
+
+
+def tail(
+    delay: Any,
+    x: ArrayLike | None = None,
+    *,
+    down_to: float = 1e-6,
+    label: Label = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """P(delay > x) on a logarithmic scale.
+
+    `delay` is a distribution, such as `queue.sojourn`, or a queue for its wait. Either may be
+    simulated. Without `x`, each line runs from 0 to where the probability falls to `down_to`.
+    """
+    check_axes(ax)
+    law = getattr(delay, "waiting", delay)
+    if not (hasattr(law, "sf") and hasattr(law, "isf")):
+        raise InvalidModelError(
+            f"delay is a {type(delay).__name__}, but it must be a queue with a `waiting` time, "
+            "or a distribution, such as queue.sojourn"
+        )
+    floor = real(down_to, "down_to")
+    if floor.ndim or not 0 < floor < 1:
+        raise InvalidModelError(f"down_to is {down_to!r}, but it must be one number in (0, 1)")
+    shape = np.shape(law.sf(0.0))
+    names = line_names(shape, label)
+    counted = hasattr(law, "pmf")
+    if x is None:
+        ends = np.ravel(law.isf(float(floor)))
+        ends = np.where((ends > 0) & (ends < np.inf), ends, 0.0)
+        # Each model has its own points, so that a short tail beside a long one keeps its shape.
+        spans = np.linspace(0.0, ends, _TAIL_POINTS)
+        t = np.unique(np.floor(spans) if counted else spans)
+    else:
+        t = points(positive(x, "x", or_zero=True), "x")
+        ends = np.full(len(names), np.inf)
+    above = above_zero(np.reshape(law.sf(t), (-1, len(t))), "the tail")
+
+    what = "number" if counted else "delay" if law is delay else "wait"
+    ax = canvas(ax, "Number x" if counted else "Time x", f"P({what} > x)")
+    for name, end, row in zip(names, ends, above, strict=True):
+        own = t <= end
+        steps = "steps-post" if counted else "default"
+        ax.plot(t[own], row[own], label=name, drawstyle=steps, **lone_points(row[own]))
+    ax.set_yscale("log")
+    return legend(ax)
+
+
+def loss(
+    arrivals: Any,
+    service: Any,
+    capacities: ArrayLike,
+    *,
+    label: Label = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The loss probability of `Queue(arrivals, service, capacity=K)` against K.
+
+    `capacities` is a sequence, or the last of 1, 2, ..., of which at most 200 are solved.
+    """
+    check_axes(ax)
+    places = read_capacity(capacities)
+    if not places.ndim:
+        places = np.linspace(1.0, places, int(min(float(places), 200))).round()
+    places = points(places, "capacities")
+    source, server, _ = read_model(arrivals, service)
+    shape = joint_shape(arrivals=source._shape, service=server._shape)
+    names = line_names(shape, label)
+    queue = Queue(arrivals, service, capacity=places.reshape(-1, *(1,) * len(shape)))
+    lost = above_zero(queue.loss_probability.reshape(len(places), -1).T, "the loss")
+
+    ax = canvas(ax, "Capacity, with the customer in service", "Loss probability")
+    for name, row in zip(names, lost, strict=True):
+        ax.plot(places, row, label=name, **lone_points(row))
+    ax.set_yscale("log")
+    whole_ticks(ax.xaxis)
+    return legend(ax)
