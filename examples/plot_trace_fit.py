@@ -2,8 +2,8 @@
 
     python examples/plot_trace_fit.py [IMAGE [TRACE]]
 
-IMAGE is the file to write. TRACE holds intervals in seconds; without it, a sample of a bursty source
-stands in. docs/images/bellcore.png is of BC-pAug89.txt.gz.
+IMAGE is the file to write. TRACE holds intervals in seconds; without it, a sample of a bursty
+source stands in. docs/images/bellcore.png is of BC-pAug89.txt.gz.
 """
 
 import sys
@@ -36,10 +36,11 @@ ax.spines[["top", "right"]].set_visible(False)
 loads = ax.lines[0].get_xdata()
 seen, fitted, poisson = (line.get_ydata() for line in ax.lines)
 at = abs(loads - 0.75).argmin()
-ends = (loads[at], poisson[at]), (loads[at], seen[at])
-ax.annotate("", *ends, arrowprops={"arrowstyle": "<->", "color": "C3", "shrinkA": 5})
-gap = f"  Poisson is\n  {seen[at] / poisson[at]:.0f} times\n  too low"
-ax.text(loads[at], (seen[at] * poisson[at]) ** 0.5, gap, color="C3", va="center")
+if seen[at] > 5 * poisson[at]:
+    ends = (loads[at], poisson[at]), (loads[at], seen[at])
+    ax.annotate("", *ends, arrowprops={"arrowstyle": "<->", "color": "C3", "shrinkA": 5})
+    gap = f"  Poisson is\n  {seen[at] / poisson[at]:.0f} times\n  too low"
+    ax.text(loads[at], (seen[at] * poisson[at]) ** 0.5, gap, color="C3", va="center")
 
 print(f"Mean sojourn in ms\n{'Load':>5}{'Replay':>10}{'Fit':>10}{'Poisson':>10}")
 for row in zip(loads, seen, fitted, poisson, strict=True):

@@ -59,7 +59,7 @@ def test_tail_of_mm1(ax):
     assert fq.plot.tail(fq.Queue(fq.Poisson(loads), SERVICE), down_to=1e-9, ax=ax) is ax
     for load, (t, above) in zip(loads, lines(ax).values(), strict=True):
         assert_allclose(above, load * np.exp((load - 1) * t), rtol=1e-7)
-        assert t[0] == 0 and len(t) >= 200 and above[-1] == pytest.approx(1e-9, rel=1e-5)
+        assert t[0] == 0 and len(t) > 128 and above[-1] == pytest.approx(1e-9, rel=1e-5)
     assert ax.get_yscale() == "log"
 
 

@@ -24,7 +24,7 @@ from .canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TAIL_POINTS = 200
+_TAIL_STEPS = 256
 
 
 def autocorrelation(
@@ -94,8 +94,9 @@ def tail(
     if x is None:
         ends = np.ravel(law.isf(float(floor)))
         ends = np.where((ends > 0) & (ends < np.inf), ends, 0.0)
-        # Each model has its own points, so that a short tail beside a long one keeps its shape.
-        spans = np.linspace(0.0, ends, _TAIL_POINTS)
+        # Grids that end at powers of two nest, so short and long tails share most of their points.
+        tops = np.ldexp(1.0, np.frexp(ends[ends > 0])[1])
+        spans = np.append(np.linspace(0.0, tops, _TAIL_STEPS + 1), ends)
         t = np.unique(np.floor(spans) if counted else spans)
     else:
         t = points(positive(x, "x", or_zero=True), "x")

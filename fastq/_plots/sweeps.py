@@ -100,8 +100,8 @@ def _section(
 
 
 def _geometric(values: NDArray[Any]) -> bool:
-    """Whether rising values span a factor of 10, in steps that are more even as ratios."""
-    if not _numeric(values) or len(values) < 3 or not 0 < 10.0 * values[0] <= values[-1]:
+    """Whether rising values span a factor of 8, in steps that are more even as ratios."""
+    if not _numeric(values) or len(values) < 3 or not 0 < 8.0 * values[0] <= values[-1]:
         return False
     steps, ratios = np.diff(values), np.diff(np.log(values))
     return bool(ratios.std() / ratios.mean() < 0.5 * steps.std() / steps.mean())
