@@ -1,7 +1,9 @@
-"""The models that the benchmarks solve, as plain arrays, and the peers that solve them too."""
+"""The models that the benchmarks solve, and the peers that solve them too."""
 
 import numpy as np
 from line_solver.lib.thirdparty.butools.queues import MAPMAP1
+
+import fastq as fq
 
 Q = np.array([[-0.1, 0.1], [0.1, -0.1]])
 RATES = np.array([1.0, 0.3])
@@ -30,11 +32,5 @@ def peer_mean_length(arrivals, service):
     return MAPMAP1(*map(np.matrix, (*arrivals, *service)), "ncMoms", 1)[0]
 
 
-def random_map(order, rate, seed=0):
-    """D0 and D1 of a MAP with slow switching among all its phases, at rates that differ."""
-    rng = np.random.default_rng(seed)
-    D0, D1 = rng.random((2, order, order)) * 0.2 / order
-    D1 += np.diag(rng.uniform(0.2, 1.8, order))
-    D0 -= np.diag((D0 + D1).sum(axis=1))
-    pi = np.linalg.solve(np.vstack([(D0 + D1).T[:-1], np.ones(order)]), np.eye(order)[-1])
-    return D0 * rate / (pi @ D1).sum(), D1 * rate / (pi @ D1).sum()
+def constant_queue(load, **options):
+    return fq.Queue(fq.MMPP(Q, RATES), fq.Deterministic(load / 0.65), **options)

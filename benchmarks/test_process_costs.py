@@ -37,8 +37,8 @@ def test_first_answer(benchmark, record, size, tmp_path):
         python, (FIRST_ANSWER,), {"NUMBA_CACHE_DIR": str(tmp_path)}, rounds=size(5, 1)
     )
     assert abs(answer - 2.181773084423042) < 1e-12
-    record("Import and first answer, empty cache", cold, "s", "30 or less")
-    record("Import and first answer, warm cache", benchmark.stats.stats.min, "s", "2 or less")
+    record("Import and first answer, empty cache", cold, "s", "15 or less")
+    record("Import and first answer, warm cache", benchmark.stats.stats.min, "s", "1.5 or less")
 
 
 def test_memory_of_a_batch(benchmark, record, size):

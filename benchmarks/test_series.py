@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
+import arrays
 import fastq as fq
-import models
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = runpy.run_path(str(ROOT / "examples" / "light_traffic_tables.py"))["EXAMPLES"]
@@ -71,7 +71,7 @@ def test_growth_with_lag(growth):
 
 def test_growth_with_states(growth):
     def make(states):
-        arrivals = fq.MAP(*models.random_map(states, 0.3))
+        arrivals = fq.MAP(*arrays.random_map(states, 0.3))
         return lambda: fq.LightTraffic(arrivals, fq.Erlang(3, 3)).waiting_moment(1)(1.0)
 
     growth("Series of the mean wait", "states", [4, 8, 16, 32, 64], make)
