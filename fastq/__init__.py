@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         Status,
         UnstableQueueError,
     )
+    from ._files.storage import load, save
     from ._networks.network import Network, tandem
     from ._processes.base import Process
     from ._processes.batches import BMAP
@@ -69,8 +70,10 @@ __all__ = [
     "Trace",
     "UnstableQueueError",
     "fit",
+    "load",
     "read_trace",
     "required_capacity",
+    "save",
     "simulate",
     "superpose",
     "tandem",
@@ -92,6 +95,7 @@ _HOMES = {
         "Status",
         "UnstableQueueError",
     ),
+    "_files.storage": ("load", "save"),
     "_networks.network": ("Network", "tandem"),
     "_processes.base": ("Process",),
     "_processes.batches": ("BMAP",),

@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     capacities: Array
     routing: Array
     shape: Shape
+    given: Any = None  # the links and the capacities, before they were broadcast and rescaled
 
     def at(self, index: Index) -> "Layout":
         """One model of the batch."""
@@ -170,4 +171,4 @@ def read_layout(arrivals: Any, services: Any, routing: Any, capacities: Any, cro
     refuse(~fed, "no customer reaches node {}. Give it arrivals or a route, or leave it out")
     mean = np.stack([np.broadcast_to(mean, shape) for mean in means], axis=-1)
     refuse(mean == np.inf, "the service of node {} has no finite mean")
-    return Layout(names, sources, crossing, list(servers), mean, room, P, shape)
+    return Layout(names, sources, crossing, list(servers), mean, room, P, shape, (links, rooms))

@@ -1,0 +1,101 @@
+"""The figures that can be asked for by name. Names are looked up in a list, never evaluated."""
+
+import re
+from typing import Any, NamedTuple
+
+from .._distributions.frozen import as_distribution
+from .._errors import InvalidModelError
+from .._files.checks import unknown, within
+from .._networks.network import Network
+from .._processes.base import Process
+from .._queues.queue import Queue
+
+# Each name, with whether it takes a number.
+_LAW = dict.fromkeys(["mean", "std", "var", "scv", "median"], False)
+_LAW |= dict.fromkeys(["moment", "cdf", "sf", "ppf", "isf"], True)
+
+
+def _under(owner: str, members: dict[str, bool]) -> dict[str, bool]:
+    return {f"{owner}.{name}": takes for name, takes in members.items()}
+
+
+_PROCESS = {"rate": False, "idi": False, "autocovariance": True, "autocorrelation": True}
+_PROCESS |= _under("interval", _LAW)
+_QUEUE = dict.fromkeys(["load", "utilization", "loss_probability"], False) | {"length.pmf": True}
+for _owner in "waiting", "sojourn", "workload", "length":
+    _QUEUE |= _under(_owner, _LAW)
+_QUEUE |= _under("departures", _PROCESS)
+_NODE = _QUEUE | {"exact": False} | _under("tagged.waiting", _LAW) | _under("tagged.sojourn", _LAW)
+_MEANS = ["utilization", "loss_probability", "waiting.mean", "sojourn.mean", "length.mean"]
+
+Figures = dict[str, Any]
+
+
+class Figure(NamedTuple):
+    """A figure as it was asked for, the members that lead to it, and its argument if any."""
+
+    label: str
+    members: list[str]
+    arguments: tuple[float, ...]
+
+    def of(self, model: Any) -> Any:
+        """Its value for a model."""
+        for member in self.members:
+            if not hasattr(type(model), member) and member not in getattr(model, "__dict__", ()):
+                raise InvalidModelError(f"this model or method does not give {self.label}")
+            model = getattr(model, member)
+        with within(self.label):
+            return model(*self.arguments) if callable(model) else model
+
+
+def _figure(label: str, known: dict[str, bool]) -> Figure:
+    text = re.sub(r"\bp(\d\d?(?:\.\d+)?)$", lambda p: f"ppf({p[1]}e-2)", label)
+    call = re.fullmatch(r"([^()]*)\((.*)\)", text)
+    name, argument = (call[1], call[2].strip()) if call else (text, "")
+    if name not in known:
+        raise unknown("figure", label, known)
+    try:
+        arguments = (float(argument),) if argument else ()
+    except ValueError:
+        arguments = None
+    if arguments is None or bool(arguments) != known[name]:
+        mend = f"one number, as in {name}(1)" if known[name] else "no argument"
+        raise InvalidModelError(f"the figure {name} takes {mend}")
+    if name.endswith("moment") and arguments[0].is_integer():
+        arguments = (int(arguments[0]),)
+    return Figure(label, name.split("."), arguments)
+
+
+def choose(kind: type, labels: list[str], brief: bool = False) -> list[Figure]:
+    """The figures with these names for a kind of model, or else the usual ones."""
+    if issubclass(kind, Network):
+        known, usual = _NODE, [*_MEANS, "exact"]
+    elif issubclass(kind, Queue):
+        more = ["waiting.p99", "sojourn.p99", "departures.autocorrelation(1)"]
+        known, usual = _QUEUE, _MEANS if brief else ["load", *_MEANS, *more]
+    elif issubclass(kind, Process):
+        known, usual = _PROCESS, ["rate", "interval.scv", "autocorrelation(1)"]
+    else:
+        known, usual = _LAW, ["mean", "std", "median", "p99"]
+    own = [label for label in labels if label != "mean_delay" or known is not _NODE]
+    return [_figure(label, known) for label in dict.fromkeys(own if labels else usual)]
+
+
+def evaluate(model: Any, figures: list[Figure]) -> tuple[Figures, dict[str, Figures]]:
+    """The figures of the whole model, and those of each node if it is a network."""
+    if isinstance(model, Network):
+        nodes: dict[str, Figures] = {}
+        for name, node in model.items():
+            label = str(name)
+            while label in nodes:
+                label += "_"
+            nodes[label] = {figure.label: figure.of(node) for figure in figures}
+        return {"mean_delay": model.mean_delay, "loss_probability": model.loss_probability}, nodes
+    if not isinstance(model, Queue | Process):
+        model = as_distribution(model, "the model")
+    return {figure.label: figure.of(model) for figure in figures}, {}
+
+
+def flat(whole: Figures, nodes: dict[str, Figures]) -> Figures:
+    """All the figures under one name each."""
+    return whole | {f"{n}.{name}": v for n, own in nodes.items() for name, v in own.items()}

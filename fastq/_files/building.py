@@ -1,0 +1,267 @@
+"""From the tables of a file to models. Only the constructors listed here are ever called."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from fastq_kernels.elimination import stationary
+
+from .._arrays import Array, joint_shape, positive, whole
+from .._batch import run
+from .._distributions.base import Distribution
+from .._distributions.discrete import Deterministic, Empirical
+from .._distributions.frozen import as_distribution
+from .._distributions.gamma import Erlang, Exponential, Gamma
+from .._distributions.mixture import Hyperexponential, Mixture
+from .._distributions.phase import ME, PH, MatrixLaw
+from .._errors import InvalidModelError, ModelTooLargeError
+from .._networks.network import Network
+from .._processes.batches import BMAP
+from .._processes.markovian import MAP, MMPP, RAP, Poisson
+from .._processes.renewal import MarkovRenewal, Renewal
+from .._processes.superposition import superpose
+from .._queues.queue import Queue
+from .._trace_fitting.fitted import FittedMAP
+from .._trace_fitting.report import DispersionRow, FitReport, SojournRow
+from .._traces.trace import Trace
+from .checks import Table, as_list, as_table, check_keys, join, misspells, numbers, shown, unknown, within
+
+MAX_DEPTH = 32
+MAX_COPIES = 100_000
+_ROUNDING = 1e-14
+_LAW, _PROCESS = ("with_mean",), ("with_rate",)
+
+
+class Kind(NamedTuple):
+    """A value of `type`: its constructor, whose arguments are its keys."""
+
+    make: Callable[..., Any]
+    needed: tuple[str, ...]
+    other: tuple[str, ...] = ()
+
+
+def _phases(kind: type[ME]) -> Callable[..., ME]:
+    def make(alpha: Array, T: Array, exits: Array | None = None) -> ME:
+        law = kind(alpha, T)
+        if exits is not None:
+            slack = 1e-9 * np.abs(T).max(axis=-1)
+            if exits.shape[-1:] != T.shape[-1:]:
+                raise InvalidModelError("exits must have one entry for each row of T")
+            joint_shape(exits=exits.shape[:-1], law=law.shape)
+            if not (abs(exits - law._exits) <= slack).all() or (law._markov and (exits < 0).any()):
+                raise InvalidModelError("exits must be minus the row sums of T. Leave it out")
+            MatrixLaw.__init__(law, law._alpha, law._T, exits, law._markov)
+        return law
+
+    return make
+
+
+def _scaled(law: Any, factor: Array) -> Distribution:
+    base = as_distribution(law, "law")
+    joint_shape(law=base.shape, factor=factor.shape)
+    return base._scaled(positive(factor, "factor"))
+
+
+def _markovian(D0: Array, D1: Array, report: FitReport | None = None) -> MAP:
+    return MAP(D0, D1) if report is None else FittedMAP(D0, D1, report)
+
+
+def _batches(matrices: list[Array]) -> BMAP:
+    if not matrices:
+        raise InvalidModelError("matrices must list D0, D1 and so on")
+    return BMAP(*matrices)
+
+
+def _merged(sources: list[Any], copies: list[Any] | None = None) -> Any:
+    counts = [1] * len(sources) if copies is None else [whole(n, "copies", 1) for n in copies]
+    if len(counts) != len(sources):
+        raise InvalidModelError("copies must have one entry for each of the sources")
+    if sum(counts) > MAX_COPIES:
+        raise ModelTooLargeError(f"copies add up to more than the limit of {MAX_COPIES:,}")
+    return superpose(*(s for s, n in zip(sources, counts, strict=True) for _ in range(n)))
+
+
+KINDS = {
+    "Exponential": Kind(Exponential, ("rate",), _LAW),
+    "Erlang": Kind(Erlang, ("stages", "rate"), _LAW),
+    "Gamma": Kind(Gamma, ("shape", "rate"), _LAW),
+    "Hyperexponential": Kind(Hyperexponential, ("probs", "rates"), _LAW),
+    "Deterministic": Kind(Deterministic, ("value",), _LAW),
+    "Empirical": Kind(Empirical, ("samples",), _LAW),
+    "PH": Kind(_phases(PH), ("alpha", "T"), ("exits", *_LAW)),
+    "ME": Kind(_phases(ME), ("alpha", "T"), ("exits", *_LAW)),
+    "Mixture": Kind(Mixture, ("probs", "parts"), _LAW),
+    "Scaled": Kind(_scaled, ("law", "factor"), _LAW),
+    "Poisson": Kind(Poisson, ("rate",), _PROCESS),
+    "MMPP": Kind(MMPP, ("Q", "rates"), _PROCESS),
+    "MAP": Kind(_markovian, ("D0", "D1"), ("report", *_PROCESS)),
+    "RAP": Kind(RAP, ("D0", "D1"), _PROCESS),
+    "BMAP": Kind(_batches, ("matrices",), _PROCESS),
+    "Renewal": Kind(Renewal, ("distribution",), _PROCESS),
+    "MarkovRenewal": Kind(MarkovRenewal, ("P", "distributions"), _PROCESS),
+    "superpose": Kind(_merged, ("sources",), ("copies", *_PROCESS)),
+    "Trace": Kind(Trace, ("intervals",)),
+    "Queue": Kind(Queue, ("arrivals", "service"), ("capacity",)),
+}
+_TYPES = [*KINDS, "scipy", "Network"]
+
+
+def scipy_family(name: Any) -> Any:
+    """The continuous scipy.stats family of this name, or None."""
+    family = vars(scipy.stats).get(name) if isinstance(name, str) else None
+    return family if isinstance(family, scipy.stats.rv_continuous) else None
+
+
+def shape_names(family: Any) -> list[str]:
+    """The names of a scipy.stats family's shape parameters."""
+    return str(family.shapes or "").replace(",", " ").split()
+
+
+def _scipy_kind(table: Table, where: str) -> Kind:
+    if "name" not in table:
+        raise InvalidModelError(f'{join(where, "name")} is missing, as in name = "lognorm"')
+    if (family := scipy_family(table["name"])) is None:
+        names = [name for name in vars(scipy.stats) if scipy_family(name)]
+        raise unknown("continuous scipy.stats law", table["name"], names, where)
+
+    def make(name: str, **parameters: Array) -> Any:
+        law = family(**{key: v if v.ndim else float(v) for key, v in parameters.items()})
+        as_distribution(law, name)
+        return law
+
+    return Kind(make, ("name", *shape_names(family)), ("loc", "scale", *_LAW))
+
+
+def _record(kind: Any, value: Any, where: str) -> Any:
+    """A fit's report, or one of its rows."""
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    optional = [name for name, field in fields.items() if field.default is None]
+    table = check_keys(value, where, [name for name in fields if name not in optional], optional)
+    found: Table = {}
+    for key, item in table.items():
+        path, row = join(where, key), {"sojourns": SojournRow, "idc": DispersionRow}.get(key)
+        text = fields[key].type is str
+        if row:
+            found[key] = tuple(_record(row, entry, path) for entry in as_list(item, path))
+        elif key == "warnings":
+            found[key] = tuple(map(str, as_list(item, path)))
+        elif type(item) in ((str,) if text else (int, float)):
+            found[key] = item
+        else:
+            raise InvalidModelError(f"{path} must be {'text' if text else 'a number'}")
+    return kind(**found)
+
+
+def _argument(key: str, value: Any, where: str, depth: int) -> Any:
+    if key in ("arrivals", "service", "cross", "distribution", "law"):
+        return build(value, where, depth + 1)
+    if key in ("parts", "sources", "distributions"):
+        return [
+            _argument("parts", item, join(where, i), depth)
+            if key == "distributions" and isinstance(item, list)
+            else build(item, join(where, i), depth + 1)
+            for i, item in enumerate(as_list(value, where))
+        ]
+    if key == "matrices":
+        return [numbers(item, join(where, i)) for i, item in enumerate(as_list(value, where))]
+    if key == "report":
+        return _record(FitReport, value, where)
+    if key == "copies":
+        return as_list(value, where)
+    return value if key in ("stages", "name") else numbers(value, where)
+
+
+def _keep_digits(model: Any, arguments: Table) -> None:
+    """Undo a constructor's repair where it only moved the last digits, so that none drift."""
+    for key in ("probs", "alpha", "T", "P", "D0"):
+        given, own = arguments.get(key), getattr(model, f"_{key}", None)
+        if given is None or own is None or own.shape != given.shape or (own == given).all():
+            continue
+        np.copyto(own, given, where=(abs(own - given) <= _ROUNDING * abs(own)).all(-1)[..., None])
+        vars(model).pop("_time", None)
+        if key == "P":
+            pi = run(stationary, own.shape[:-2], [(own, 2)], True, order=own.shape[-1])[0]
+            model._pi = pi[..., 0, :]
+            vars(model).pop("_mixture", None)
+            vars(model).pop("_mean", None)
+
+
+def default_name(label: str) -> str | int:
+    """The name of the node with this key, unless it has a `name`."""
+    return int(label) if re.fullmatch(r"0|[1-9][0-9]{0,17}", label) else label
+
+
+def _name(value: Any, where: str) -> Any:
+    if isinstance(value, list):
+        return tuple(_name(item, where) for item in value)
+    if type(value) not in (str, int):
+        raise InvalidModelError(f"{where} must be text, a whole number or a list of them")
+    return value
+
+
+def _network(table: Table, depth: int) -> Network:
+    check_keys(table, "", ("type", "nodes"), ("method", "states"))
+    nodes = as_table(table["nodes"], "nodes")
+    optional = "arrivals", "routing", "capacity", "cross", "name"
+    names = {}
+    for label, node in nodes.items():
+        check_keys(node, f"nodes.{label}", ("service",), optional)
+        names[label] = _name(node.get("name", default_name(label)), f"nodes.{label}.name")
+    if len(set(names.values())) < len(names):
+        raise InvalidModelError("two nodes have the same name")
+    found: dict[str, dict[Any, Any]] = {key: {} for key in ("service", *optional)}
+    for label, node in nodes.items():
+        for key, value in node.items():
+            where = f"nodes.{label}.{key}"
+            if key != "routing":
+                found[key][names[label]] = _argument(key, value, where, depth)
+                continue
+            links = {str(value): 1.0} if type(value) in (str, int) else as_table(value, where)
+            for target in links:
+                if target not in names:
+                    raise unknown("node", target, names, where)
+            found[key][names[label]] = {
+                names[target]: numbers(p, join(where, target)) for target, p in links.items()
+            }
+    return Network(
+        found["arrivals"],
+        found["service"],
+        found["routing"],
+        capacities=found["capacity"],
+        cross=found["cross"],
+        method=table.get("method", "auto"),
+        states=table.get("states"),
+    )
+
+
+def build(value: Any, where: str = "", depth: int = 0) -> Any:
+    """The model that a table describes."""
+    table = as_table(value, where)
+    if depth > MAX_DEPTH:
+        raise ModelTooLargeError(f"models are nested deeper than the limit of {MAX_DEPTH}")
+    if "type" not in table:
+        for key in table:
+            if misspells(key, ["type"]):
+                raise unknown("key", key, ["type"], where)
+        raise InvalidModelError(f"the key {join(where, 'type')} is missing")
+    name = table["type"]
+    if name not in _TYPES:
+        raise unknown("type", name, _TYPES, where)
+    if depth and name in ("Queue", "Network"):
+        raise InvalidModelError(f"{where} is a {shown(name)}, but must be a law or a process")
+    if name == "Network":
+        return _network(table, depth)
+    kind = _scipy_kind(table, where) if name == "scipy" else KINDS[name]
+    check_keys(table, where, ("type", *kind.needed), kind.other)
+    arguments = {k: _argument(k, v, join(where, k), depth) for k, v in table.items() if k != "type"}
+    mean, rate = arguments.pop("with_mean", None), arguments.pop("with_rate", None)
+    with within(where):
+        model = kind.make(**arguments)
+        _keep_digits(model, arguments)
+        if mean is not None:
+            return as_distribution(model, name).with_mean(mean)
+        return model if rate is None else model.with_rate(rate)

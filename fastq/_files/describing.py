@@ -1,0 +1,150 @@
+"""From models to the tables of a file."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._distributions.discrete import Deterministic, Empirical
+from .._distributions.frozen import Frozen
+from .._distributions.gamma import Erlang, Exponential, Gamma
+from .._distributions.mixture import Hyperexponential, Mixture
+from .._distributions.phase import ME, PH, exit_rates
+from .._distributions.scaled import Scaled
+from .._errors import InvalidModelError
+from .._networks.network import Network
+from .._processes.batches import BMAP
+from .._processes.markovian import MMPP, RAP, Poisson
+from .._processes.renewal import MarkovRenewal, Renewal
+from .._queues.queue import Queue
+from .._trace_fitting.fitted import FittedMAP
+from .._traces.trace import Trace
+from .building import MAX_COPIES, default_name, scipy_family, shape_names
+from .checks import Table, shown
+
+# Each key is kept as the attribute _key, before broadcasting. A subclass comes before its base.
+_PLAIN = {
+    Exponential: ("rate",),
+    Hyperexponential: ("probs", "rates"),
+    Deterministic: ("value",),
+    Empirical: ("samples",),
+    Poisson: ("rate",),
+}
+
+
+def _table(kind: str, /, **entries: Any) -> Table:
+    return {"type": kind} | {key: value for key, value in entries.items() if value is not None}
+
+
+def _scipy(family: Any, values: Any, named: Table) -> Table:
+    own = scipy_family(family.name)
+    if type(own) is not type(family) or (own.a, own.b) != (family.a, family.b):
+        raise InvalidModelError(
+            f"the law {family.name!r} is not one of the continuous families of scipy.stats, and a "
+            "file holds no code. Save an Empirical or a PH in its place."
+        )
+    given = dict(zip([*shape_names(family), "loc", "scale"], values, strict=False)) | named
+    return _table("scipy", name=family.name, **{k: np.asarray(v, float) for k, v in given.items()})
+
+
+def _record(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_record(item) for item in value]
+    if not dataclasses.is_dataclass(value):
+        return value.item() if isinstance(value, np.generic) else value
+    return {key: _record(item) for key, item in vars(value).items() if item is not None}
+
+
+def _steps(process: MarkovRenewal) -> list[Any]:
+    rows: list[Any] = []
+    for i in range(process._order):
+        own = [(law, to) for start, law, to in process._branches if start == i]
+        laws = {int(to.argmax()): describe(law) for law, to in own}
+        never = _table("Deterministic", value=0.0)
+        whole_row = own[0][1].all()
+        rows.append(laws[0] if whole_row else [laws.get(j, never) for j in range(process._order)])
+    return rows
+
+
+def _name(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return [_name(item) for item in name]
+    if isinstance(name, bool) or not isinstance(name, str | int | np.integer):
+        raise InvalidModelError(
+            f"the node {shown(name)} cannot be saved. Name it by text, an integer or a tuple"
+        )
+    return str.__str__(name) if isinstance(name, str) else int(name)
+
+
+def _network(network: Network) -> Table:
+    layout, nodes = network._layout, dict[str, Table]()
+    links, rooms = layout.given
+    for i, name in enumerate(map(_name, layout.names)):
+        label = str(name)
+        while label in nodes:
+            label += "_"
+        node = nodes[label] = {} if default_name(label) == name else {"name": name}
+        if i in rooms:
+            node["capacity"] = rooms[i].astype(int)
+        node["service"] = describe(layout.services[i])
+        for key, sources in ("arrivals", layout.arrivals), ("cross", layout.cross):
+            if i in sources:
+                node[key] = describe(sources[i])
+    labels = list(nodes)
+    for (i, j), chance in links.items():
+        nodes[labels[i]].setdefault("routing", {})[labels[j]] = chance
+    return _table("Network", method=network._method, states=network._states, nodes=nodes)
+
+
+def describe(model: Any) -> Table:
+    """The table from which `build` makes this model again."""
+    for kind, keys in _PLAIN.items():
+        if isinstance(model, kind):
+            return _table(kind.__name__, **{key: getattr(model, f"_{key}") for key in keys})
+    if groups := getattr(model, "_sources", None):
+        copies = [count for _, count in groups]
+        if sum(copies) <= MAX_COPIES:
+            return _table("superpose", copies=copies, sources=[describe(s) for s, _ in groups])
+    match model:
+        case Erlang():
+            return _table("Erlang", stages=model.stages, rate=model._rate)
+        case Gamma():
+            return _table("Gamma", shape=model._alpha, rate=model._rate)
+        case Mixture():
+            return _table("Mixture", probs=model._probs, parts=list(map(describe, model.parts)))
+        case ME() if model._atom is None:
+            implied = np.array_equal(model._exits, exit_rates(model._T, model._markov))
+            name, exits = "PH" if isinstance(model, PH) else "ME", None if implied else model._exits
+            return _table(name, alpha=model._alpha, T=model._T, exits=exits)
+        case Scaled():
+            return _table("Scaled", factor=model._factor, law=describe(model._law))
+        case Frozen():
+            return _scipy(model._family, model._parameters, {"loc": model._loc})
+        case MMPP():
+            diagonal = np.eye(model.states, dtype=bool)
+            Q = np.where(diagonal, 0.0, model.D0)
+            Q[..., diagonal] -= Q.sum(axis=-1)
+            return _table("MMPP", Q=Q, rates=model.D1[..., diagonal])
+        case RAP():
+            report = _record(model.report) if isinstance(model, FittedMAP) else None
+            return _table("MAP" if model._markov else "RAP", D0=model.D0, D1=model.D1, report=report)
+        case BMAP():
+            return _table("BMAP", matrices=list(model.matrices))
+        case Renewal():
+            return _table("Renewal", distribution=describe(model.interval))
+        case MarkovRenewal():
+            return _table("MarkovRenewal", P=model._P, distributions=_steps(model))
+        case Trace():
+            return _table("Trace", intervals=model.intervals)
+        case Network():
+            return _network(model)
+        case Queue() if type(model) is Queue:
+            room = None if model._capacity is None else model._capacity.astype(int)
+            arrivals, service = describe(model.arrivals), describe(model.service)
+            return _table("Queue", capacity=room, arrivals=arrivals, service=service)
+    if hasattr(getattr(model, "dist", None), "pdf") and hasattr(model, "kwds"):
+        return _scipy(model.dist, model.args, model.kwds)
+    raise InvalidModelError(
+        f"a {type(model).__name__} cannot be saved. A file holds a distribution or a process given "
+        "by parameters, a Queue or a Network. For a result, save the model that gives it."
+    )

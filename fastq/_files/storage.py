@@ -1,0 +1,127 @@
+"""Reading and writing model files."""
+
+import os
+import re
+import shutil
+import tomllib
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InvalidModelError, ModelTooLargeError, quiet
+from .._traces.files import _detect, opened
+from .building import build
+from .checks import Table, misspells, shown, unknown, within
+from .describing import describe
+from .text import as_toml
+
+FORMAT = 1
+MAX_BYTES = 2**25
+_FOR_THE_COMMAND = "show", "sweep"
+_TOO_LARGE = f"a model file may hold at most {MAX_BYTES:,} bytes. Split the batch, or use pickle."
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidModelError(f"path is a {type(path).__name__}, but it must name a file")
+    return Path(path).expanduser()
+
+
+def _parse(data: bytes) -> Table:
+    encoding = _detect(data[:4096]) or "utf-8"
+    try:
+        text = re.sub(r"\r+\n?", "\n", data.decode(encoding)).lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidModelError(f"line {line} is not {encoding}. Save the file as UTF-8.") from None
+    # The parser's memory grows with the square of the parts of one dotted key.
+    if re.search(r"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){200}""", text):
+        raise ModelTooLargeError("a key has more parts than the limit of 200")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ModelTooLargeError("lists or tables are nested too deeply") from None
+    except ValueError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        quoted = f": {shown(text.split(chr(10))[int(at[1]) - 1].strip())}" if at else ""
+        raise InvalidModelError(f"this is not valid TOML. {error}{quoted}") from None
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Table, Table]:
+    """The table of a file's model, and its settings for the command."""
+    file = _path(path)
+    with within(os.fspath(path)):
+        with opened(file) as stream:
+            data = stream.read(MAX_BYTES + 1)
+        if len(data) > MAX_BYTES:
+            raise ModelTooLargeError(_TOO_LARGE)
+        table = _parse(data)
+        version = table.pop("format", None)
+        if type(version) is int and version > FORMAT:
+            raise InvalidModelError(
+                f"the file has format {version}, and this fastq reads up to {FORMAT}. "
+                "Upgrade fastq-queueing."
+            )
+        for key in table:
+            if key not in _FOR_THE_COMMAND and misspells(key, ["format", *_FOR_THE_COMMAND]):
+                raise unknown("key", key, ["format", *_FOR_THE_COMMAND])
+        if type(version) is not int or version < 1:
+            found = "missing" if version is None else shown(version)
+            raise InvalidModelError(f"format is {found}. Start the file with: format = {FORMAT}")
+    return table, {key: table.pop(key) for key in _FOR_THE_COMMAND if key in table}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The distribution, process, Queue or Network in a TOML model file. Nothing is evaluated."""
+    table, _ = read(path)
+    with within(os.fspath(path)):
+        return build(table)
+
+
+def _count(value: Any) -> int:
+    if isinstance(value, dict | list):
+        return sum(map(_count, value.values() if isinstance(value, dict) else value))
+    return value.size if isinstance(value, np.ndarray) else 1
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a model so that `load` gives the same parameters, to the last bit.
+
+    The file is replaced whole or not at all, and only by one that `load` accepts.
+    """
+    target = _path(path)
+    table = describe(model)
+    if 3 * _count(table) > MAX_BYTES:
+        raise ModelTooLargeError(_TOO_LARGE)
+    with within("the model cannot be saved"), quiet():
+        build(table)
+    try:
+        data = as_toml({"format": FORMAT} | table).encode()
+    except UnicodeEncodeError as error:
+        raise InvalidModelError(f"a name cannot be written as UTF-8: {error}") from None
+    if len(data) > MAX_BYTES:
+        raise ModelTooLargeError(_TOO_LARGE)
+    replace(target, data)
+
+
+def replace(path: Path, data: bytes) -> None:
+    """Write a file atomically. A link is followed, and an old file's permissions are kept."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise InvalidModelError(f"{path} is a folder, a pipe or a device, but it must be a file")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("xb") as stream:
+            if target.exists():
+                shutil.copymode(target, scratch)
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        if scratch.exists():
+            scratch.unlink()
