@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from ._rational.queue import RationalQueue
     from ._series.light_traffic import LightTraffic
     from ._simulation.simulate import simulate
+    from ._sweeps.grid import sizes
+    from ._sweeps.result import SweepResult
+    from ._sweeps.sweep import sweep
     from ._traces.reading import read_trace
     from ._traces.trace import Trace
 
@@ -67,6 +70,7 @@ __all__ = [
     "RationalQueue",
     "Renewal",
     "Status",
+    "SweepResult",
     "Trace",
     "UnstableQueueError",
     "fit",
@@ -75,7 +79,9 @@ __all__ = [
     "required_capacity",
     "save",
     "simulate",
+    "sizes",
     "superpose",
+    "sweep",
     "tandem",
 ]
 
@@ -108,6 +114,9 @@ _HOMES = {
     "_rational.queue": ("RationalQueue",),
     "_series.light_traffic": ("LightTraffic",),
     "_simulation.simulate": ("simulate",),
+    "_sweeps.grid": ("sizes",),
+    "_sweeps.result": ("SweepResult",),
+    "_sweeps.sweep": ("sweep",),
     "_traces.reading": ("read_trace",),
     "_traces.trace": ("Trace",),
 }
