@@ -9,7 +9,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -142,7 +141,9 @@ def _trial(table: Table, grid: dict[str, Any]) -> type:
     for attempt in range(64):
         point = table
         for key, values in grid.items():
-            point = edits.changed(point, key, rng.choice(values).item() if attempt else values[0].item())
+            point = edits.changed(
+                point, key, rng.choice(values).item() if attempt else values[0].item()
+            )
         try:
             with quiet():
                 model = build(point)
@@ -185,11 +186,16 @@ def sweep(options: Namespace) -> None:
     if options.checkpoint is not None:  # a changed model must not resume an old one's work
         request = as_toml({"model": table, "show": [f.label for f in figures], "sweep": grid})
         folder = Path(options.checkpoint) / hashlib.sha256(request.encode()).hexdigest()[:16]
-    for key in filter(edits.is_size, list(grid)):
-        grid[key] = fq.sizes([int(v) if v.is_integer() else v for v in grid[key].tolist()])
-    columns = fq.sweep(point, grid, checkpoint=folder).columns()
+    sizes = {
+        key: fq.sizes([int(v) if v.is_integer() else v for v in grid[key].tolist()])
+        for key in filter(edits.is_size, grid)
+    }
+    columns = fq.sweep(point, {**grid, **sizes}, checkpoint=folder).columns()
     with _output(options) as (file, form):
-        {"json": write_json, "csv": write_csv, "table": write_table}[form](file, columns)
+        if form == "json":
+            write_json(file, columns)
+        else:
+            (write_csv if form == "csv" else write_table)(file, columns)
 
 
 def warmup(options: Namespace) -> None:

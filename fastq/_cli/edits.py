@@ -43,7 +43,8 @@ def _with_entry(given: Any, parts: list[str], value: Any, where: str, generator:
         raise InvalidModelError(f"name an entry off the diagonal of {where}, such as {where}.0.1")
     batch = np.broadcast_shapes(values.shape[: values.ndim - len(index)], entry.shape)
     changed = np.array(np.broadcast_to(values, batch + core))
-    changed[(..., *index)] = entry
+    place: Any = ..., *index
+    changed[place] = entry
     if generator:
         row = changed[..., index[0], :]
         row[..., index[0]] = 0.0
@@ -125,7 +126,7 @@ def axis_from_text(key: str, text: str) -> Array:
 
 def axes(table: Any, where: str = "") -> dict[str, Array]:
     """The axes of a file's [sweep] table, whose dotted keys may be quoted or not."""
-    found = {}
+    found: dict[str, Array] = {}
     for name, given in as_table(table, "sweep").items():
         key = join(where, name)
         if isinstance(given, dict) and not given.keys() & {"from", "to", "points"}:

@@ -61,8 +61,6 @@ def _figure(label: str, known: dict[str, bool]) -> Figure:
     if arguments is None or bool(arguments) != known[name]:
         mend = f"one number, as in {name}(1)" if known[name] else "no argument"
         raise InvalidModelError(f"the figure {name} takes {mend}")
-    if name.endswith("moment") and arguments[0].is_integer():
-        arguments = (int(arguments[0]),)
     return Figure(label, name.split("."), arguments)
 
 

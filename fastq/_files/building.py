@@ -28,7 +28,18 @@ from .._queues.queue import Queue
 from .._trace_fitting.fitted import FittedMAP
 from .._trace_fitting.report import DispersionRow, FitReport, SojournRow
 from .._traces.trace import Trace
-from .checks import Table, as_list, as_table, check_keys, join, misspells, numbers, shown, unknown, within
+from .checks import (
+    Table,
+    as_list,
+    as_table,
+    check_keys,
+    join,
+    misspells,
+    numbers,
+    shown,
+    unknown,
+    within,
+)
 
 MAX_DEPTH = 32
 MAX_COPIES = 100_000
@@ -55,6 +66,7 @@ def _phases(kind: type[ME]) -> Callable[..., ME]:
             if not (abs(exits - law._exits) <= slack).all() or (law._markov and (exits < 0).any()):
                 raise InvalidModelError("exits must be minus the row sums of T. Leave it out")
             MatrixLaw.__init__(law, law._alpha, law._T, exits, law._markov)
+            vars(law).pop("_time", None)
         return law
 
     return make

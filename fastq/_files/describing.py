@@ -127,7 +127,9 @@ def describe(model: Any) -> Table:
             return _table("MMPP", Q=Q, rates=model.D1[..., diagonal])
         case RAP():
             report = _record(model.report) if isinstance(model, FittedMAP) else None
-            return _table("MAP" if model._markov else "RAP", D0=model.D0, D1=model.D1, report=report)
+            return _table(
+                "MAP" if model._markov else "RAP", D0=model.D0, D1=model.D1, report=report
+            )
         case BMAP():
             return _table("BMAP", matrices=list(model.matrices))
         case Renewal():

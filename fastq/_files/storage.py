@@ -37,7 +37,9 @@ def _parse(data: bytes) -> Table:
         line = data.count(b"\n", 0, error.start) + 1
         raise InvalidModelError(f"line {line} is not {encoding}. Save the file as UTF-8.") from None
     # The parser's memory grows with the square of the parts of one dotted key.
-    if re.search(r"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){200}""", text):
+    if re.search(
+        r"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){200}""", text
+    ):
         raise ModelTooLargeError("a key has more parts than the limit of 200")
     try:
         return tomllib.loads(text)

@@ -1,0 +1,125 @@
+"""The fastq command."""
+
+import csv
+import io
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastq as fq
+from fastq._cli.main import main
+
+ROOT = Path(__file__).parent.parent
+QUEUE = "examples/yeh_chang.toml"
+MM1 = """format = 1
+type = "Queue"
+arrivals = {type = "Poisson", rate = 0.5}
+service = {type = "Erlang", stages = 1, rate = 1, with_mean = 1}
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    Path("mm1.toml").write_text(MM1)
+
+    def run(line, status=0):
+        found = main(shlex.split(line))
+        out, err = capsys.readouterr()
+        assert found == status, err
+        return (out, err) if status else out
+
+    return run
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "fastq", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "sweep" in done.stdout and not re.search("numba|numpy|scipy", done.stderr)
+
+
+def test_documented_commands_run(run):
+    np.savetxt("gaps.txt", fq.Poisson(0.5).sample(3000, rng=1))
+    pages = [ROOT / "docs/command-line.md", *ROOT.glob("examples/*.toml")]
+    text = "\n".join(page.read_text() for page in pages)
+    lines = re.findall(r"(?m)^[# ]*fastq ((?:fit|solve|sweep) .*)", text)
+    assert len(lines) > 6
+    for line in lines:
+        out = run(line)
+        assert (out.count("\n") > 2 or " -o " in line) and "nan" not in out
+    assert fq.load("gaps.toml").report.intervals == 3000
+    assert "exists" in run("fit gaps.txt", 1)[1]
+    assert json.loads(run("fit gaps.txt -o gaps.toml --format json"))["intervals"] == 3000
+    assert run("fit gaps.txt -o gaps.toml --format csv").startswith("service,load")
+
+
+def test_solve_matches_closed_forms(run):
+    found = json.loads(run("solve mm1.toml --format json --show 'sojourn.p99,length.pmf(0)'"))
+    assert found == pytest.approx({"sojourn.p99": 2 * np.log(100), "length.pmf(0)": 0.5})
+    assert re.search(r"waiting.mean +2.18177 +0.928571\n", run(f"solve {QUEUE} --poisson"))
+    batch = json.loads(run("solve mm1.toml --set arrivals.rate=[0.5,2] --format json"))
+    assert batch["sojourn.mean"] == [pytest.approx(2), None] and batch["status"] == [0, 1]
+
+
+def test_sweep_matches_pollaczek_khinchine(run):
+    line = "sweep mm1.toml --vary arrivals.rate=-1,0.5,2 --vary service.stages=1:4:3:log"
+    line += " --checkpoint kept --format json"
+    found = json.loads(run(line))
+    assert found["waiting.mean"][3:6] == pytest.approx([1, 0.75, 0.625])
+    assert found["waiting.mean"][:3] == found["waiting.mean"][6:] == [None] * 3
+    changed = json.loads(run(line + " --set service.with_mean=0.5"))
+    assert changed["waiting.mean"][3] == pytest.approx(1 / 6)
+
+
+def test_sweep_of_entries(run):
+    run(f"sweep {QUEUE} --vary arrivals.Q.0.1=0.1,0.3 --vary arrivals.rates.1=0.2,0.6 -o out.json")
+    found = json.loads(Path("out.json").read_text())
+    assert found["utilization"] == pytest.approx([0.6, 0.8, 0.4, 0.7])
+
+
+def test_names_stay_text_in_csv(run):
+    name = "=1+1"
+    fq.save(fq.Network({name: fq.Poisson(0.5)}, {name: fq.Exponential(1.0)}), "net.toml")
+    titles, row = csv.reader(io.StringIO(run("solve net.toml --format csv")))
+    assert float(row[0]) == pytest.approx(2) and any(name in title for title in titles)
+    assert not any(title.startswith("=") for title in titles)
+
+
+def test_warmup_calls_the_library(run, monkeypatch):
+    calls = []
+    monkeypatch.setitem(vars(fq), "warmup", lambda: calls.append(1))
+    run("warmup")
+    assert calls == [1]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("", 2, "COMMAND"),
+        ("solve", 2, "MODEL"),
+        ("solve none.toml", 1, "none.toml: No such file"),
+        ("solve examples", 1, "folder"),
+        ("solve mm1.toml --set arrivals.rate=3", 1, "unstable"),
+        ("solve mm1.toml --set arivals.rate=3", 1, "Did you mean 'arrivals'"),
+        ("solve mm1.toml --show wating.mean", 1, "Did you mean 'waiting.mean'"),
+        ("solve mm1.toml --show waiting.sf", 1, "one number"),
+        ("solve mm1.toml -o mm1.toml", 1, "is an input"),
+        ("sweep mm1.toml", 1, "nothing varies"),
+        ("sweep mm1.toml --vary arrivals.rte=1,2", 1, "Did you mean 'rate'"),
+        ("sweep mm1.toml --vary arrivals.rate=0:1:1e12", 1, "limit"),
+        ("sweep mm1.toml --vary capacity=1,2 --set arrivals.rate=[1,2]", 1, "batch already"),
+        (f"sweep {QUEUE} --vary arrivals.rates.2=1,2", 1, "no entry 2"),
+        ("fit mm1.toml -o out.toml", 1, "mm1.toml"),
+    ],
+)
+def test_errors_are_one_line(run, line, status, message):
+    out, err = run(line, status)
+    assert not out and err.count("\n") == 1 and message in err and "FASTQ_DEBUG" not in err
