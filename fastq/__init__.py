@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         Status,
         UnstableQueueError,
     )
+    from ._files.storage import load, save
     from ._networks.network import Network, tandem
     from ._processes.base import Process
     from ._processes.batches import BMAP
@@ -73,9 +74,11 @@ __all__ = [
     "Trace",
     "UnstableQueueError",
     "fit",
+    "load",
     "plot",
     "read_trace",
     "required_capacity",
+    "save",
     "simulate",
     "sizes",
     "superpose",
@@ -99,6 +102,7 @@ _HOMES = {
         "Status",
         "UnstableQueueError",
     ),
+    "_files.storage": ("load", "save"),
     "_networks.network": ("Network", "tandem"),
     "_processes.base": ("Process",),
     "_processes.batches": ("BMAP",),
