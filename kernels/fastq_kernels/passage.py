@@ -54,7 +54,8 @@ def _phase_factor(F: Stack, regular: Lanes, pi: Tile) -> Tile:
     """H = E exp(QU), with its eigenvalue 1 shifted to 0 so that load near 1 costs no more.
 
     U is the service time where `regular` is 1, and the residual service time where it is 0.
-    The longer of the two keeps steps from overshooting.
+    The longer of the two keeps steps from overshooting. Near the solution the residual time is
+    the more accurate.
     """
     order, _, lanes = F[0].shape
     mean = row_sums(F[1])
@@ -70,10 +71,11 @@ def _phase_factor(F: Stack, regular: Lanes, pi: Tile) -> Tile:
 
 
 @kernel
-def _stein(X: Tile, K: Tile, H: Tile) -> Lanes:
-    """Replace X by about the sum of K^n X H^n. Returns the doublings that each lane needed."""
-    lanes = X.shape[2]
+def _squares(K: Tile, H: Tile) -> tuple[Stack, Lanes]:
+    """K, H, K^2, H^2, K^4, ... while they matter, and the doublings that each lane needed."""
+    order, _, lanes = K.shape
     doublings = filled(lanes, 0.0)
+    found = [K]
     for _ in range(_MAX_DOUBLINGS):
         going, right = norm(K), norm(H)
         for w in range(lanes):
@@ -82,10 +84,21 @@ def _stein(X: Tile, K: Tile, H: Tile) -> Lanes:
         if peak(going) == 0.0:
             break
         K = scaled(going, K)
-        add_to(X, 1.0, mul(mul(K, X), H))
+        found.append(K)
+        found.append(H)
         K, H = mul(K, K), mul(H, H)
+    squares = np.zeros((len(found) - 1, order, order, lanes))
+    for n in range(len(squares)):
+        add_to(squares[n], 1.0, found[n + 1])
+    return squares, doublings
+
+
+@kernel
+def _stein(X: Tile, squares: Stack) -> None:
+    """Replace X by about the sum of K^n X H^n."""
+    for n in range(0, len(squares), 2):
+        add_to(X, 1.0, mul(mul(squares[n], X), squares[n + 1]))
     rebuild_diagonal(X)
-    return doublings
 
 
 @kernel
@@ -158,11 +171,13 @@ def _iterate(
     cut = 1.0
     best, stalled = filled(lanes, np.inf), filled(lanes, 0.0)
     close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
+    longer, failed = filled(lanes, 0.0), filled(lanes, 0.0)
+    squares, doublings, stale = np.zeros((0, order, order, lanes)), filled(lanes, 0.0), True
     last_X, last_target = zeros(order, order, lanes), copy(Q)
     for _ in range(_MAX_STEPS):
         if peak(active) == 0.0:
             break
-        F = transforms(Q, layout, params, 1, order, markov)
+        F = transforms(Q, layout, params, int(stale), order, markov)
         X = mul(D1, F[0])
         for i in range(order):
             for j in range(order):
@@ -173,11 +188,18 @@ def _iterate(
         weights = _entry_weights(Q, pi, markov, signed)
         residual = _largest(X, weights)
         cut = cut * easing if cut > 1e-7 else 0.0
-        K = scaled(active, _ladder_factor(D1, F[1], pi, markov))
-        if cut:
-            K = scaled(filled(lanes, 1.0 - cut), K)
-        doublings = _stein(X, K, _phase_factor(F, regular, pi))
+        if stale:
+            K = scaled(active, _ladder_factor(D1, F[1], pi, markov))
+            if cut:
+                K = scaled(filled(lanes, 1.0 - cut), K)
+            for w in range(lanes):
+                longer[w] = 0.0 if close[w] and not (failed[w] or signed) else regular[w]
+            squares, doublings = _squares(K, _phase_factor(F, longer, pi))
+        _stein(X, squares)
         change = _largest(X, weights)
+        # One well-conditioned model keeps its derivative while it converges fast.
+        easy = lanes == 1 and not signed and doublings[0] <= 8.0
+        stale = not (easy and change[0] < min(0.01, 0.25 * best[0]))
 
         # A lane ends when the step is negligible, or is rounding noise that no longer shrinks.
         moving = filled(lanes, 0.0)
@@ -189,6 +211,7 @@ def _iterate(
                 continue
             stalled[w] = 0.0 if change[w] < best[w] else stalled[w] + 1.0
             best[w] = min(best[w], change[w])
+            failed[w] += stalled[w] * close[w]
             noise = stalled[w] >= 4.0 and residual[w] < 1e-12
             if change[w] < _TOLERANCE or (noise and change[w] < 1e-7):
                 status[w] = OK if doublings[w] <= _TRUSTED_DOUBLINGS else ILL_CONDITIONED

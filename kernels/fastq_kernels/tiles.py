@@ -203,6 +203,14 @@ def renormalize(P: Tile, size: int) -> None:
     for i in range(order):
         first = i - i % size
         row = P[i, first : first + size]
+        if lanes == 1:
+            whole = 0.0
+            for j in range(size):
+                whole += row[j, 0]
+            whole = 1.0 / whole
+            for j in range(size):
+                row[j, 0] *= whole
+            continue
         for w in range(lanes):
             total[w] = 0.0
         for j in range(size):
