@@ -200,12 +200,12 @@ class MeshTails(ABC):
             return np.full(x.shape, float(curve == "cdf"))
         slope = curve == "pdf"
         values = self._kink_term(x, column, slope)
-        todo, cells = np.arange(x.size), _FEWEST_CELLS
+        pending, cells = np.arange(x.size), _FEWEST_CELLS
         earlier = np.full(x.size, np.inf)
-        while todo.size:
-            points = x[todo]
+        while pending.size:
+            points = x[pending]
             coarse, fine = (self._table(n, points.max()) for n in (cells // 2, cells))
-            found = values[todo] + fine.read(points, column, slope)
+            found = values[pending] + fine.read(points, column, slope)
             cell, where = np.unique(
                 np.searchsorted(fine.edges[:-1], points, side="right") - 1, return_inverse=True
             )
@@ -231,8 +231,8 @@ class MeshTails(ABC):
                     f"the {curve} at {points[worst]:.6g} may be off by {error[worst]:.1g} of itself"
                 )
                 rough[:] = False
-            values[todo[~rough]] = found[~rough]
-            todo = todo[rough]
+            values[pending[~rough]] = found[~rough]
+            pending = pending[rough]
         values[x > self._range[2]] = np.nan
         if slope:
             return values
