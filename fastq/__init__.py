@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from ._simulation.simulate import simulate
     from ._traces.reading import read_trace
     from ._traces.trace import Trace
+    from ._warmup import warmup
 
 __version__ = "0.1.0"
 
@@ -74,6 +75,7 @@ __all__ = [
     "simulate",
     "superpose",
     "tandem",
+    "warmup",
 ]
 
 # Names load on first use, so that a program pays only for what it touches.
@@ -106,6 +108,7 @@ _HOMES = {
     "_simulation.simulate": ("simulate",),
     "_traces.reading": ("read_trace",),
     "_traces.trace": ("Trace",),
+    "_warmup": ("warmup",),
 }
 _MODULES = ("fit",)
 

@@ -1,0 +1,345 @@
+"""fastq inside other programs: jitted code, processes, threads, caches and optimisers."""
+
+import multiprocessing
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import joblib
+import numba
+import numpy as np
+import pytest
+import scipy
+
+import fastq as fq
+import fastq_kernels as fk
+from fastq_kernels import _jit
+
+compiled = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="needs the compiler")
+forking = pytest.mark.skipif(sys.platform != "linux", reason="needs a safe fork")
+PACKAGE = Path(fk.__file__).parent
+POISSON = np.array([[-1.0]]), np.array([[1.0]])
+
+
+def random_map(order, seed=0):
+    rng = np.random.default_rng(seed)
+    D0, D1 = 10 ** rng.uniform(-2, 0, (2, order, order))
+    D0 -= np.diag((D0 + D1).sum(axis=1))
+    return D0, D1
+
+
+def refused(found, status):
+    *values, code = found
+    return code == status and all(np.isnan(value).all() for value in values)
+
+
+@pytest.mark.parametrize("order", [1, 2, 7])
+def test_exponential_and_stationary_vector(order):
+    D0, D1 = random_map(order)
+    Q = D0 + D1 if order > 1 else np.zeros((1, 1))
+    for A in (Q, 30 * D0, D1, np.random.default_rng(1).normal(size=(order, order))):
+        E, status = fk.expm(A)
+        assert status == fk.OK
+        np.testing.assert_allclose(E, scipy.linalg.expm(A), rtol=1e-10)
+    null = scipy.linalg.null_space(Q.T)[:, 0]
+    np.testing.assert_allclose(fk.stationary(Q)[0], null / null.sum(), rtol=1e-12)
+    np.testing.assert_allclose(fk.expm(1e15 * Q)[0][0], null / null.sum(), rtol=1e-12)
+
+
+def test_qbd_matrices_are_the_least_solutions():
+    local, up = random_map(3)
+    down = 2 * random_map(3, 1)[1] + np.eye(3)
+    local -= np.diag(down.sum(axis=1))
+    G, R, status = fk.qbd_matrices(up, local, down)
+    slow = np.zeros((3, 3))
+    for _ in range(2000):
+        slow = -np.linalg.solve(local, down + up @ slow @ slow)
+    assert status == fk.OK
+    np.testing.assert_allclose(G, slow, rtol=1e-12)
+    np.testing.assert_allclose(R, -up @ np.linalg.inv(local + up @ slow), rtol=1e-12)
+    assert refused(fk.qbd_matrices(down, local, up), fk.UNSTABLE)
+    assert refused(fk.qbd_matrices(up, local, 2 * down), fk.INVALID)
+    assert refused(fk.qbd_matrices(up - 1, local, down + 1), fk.INVALID)
+    assert refused(fk.qbd_matrices(up, local, np.eye(2)), fk.INVALID)
+
+
+@pytest.mark.parametrize("order", [1, 2, 5])
+@pytest.mark.parametrize("shape", [0.3, 1.0, 2.5, 40.0, np.inf])
+def test_mean_waits(order, shape):
+    def wait(D0, D1, mean):
+        if shape == np.inf:
+            return fk.mean_wait_deterministic(D0, D1, mean)[0]
+        return fk.mean_wait_gamma(D0, D1, shape, shape / mean)[0]
+
+    D0, D1 = random_map(order)
+    arrivals = fq.MAP(D0, D1)
+    for load in (1e-6, 0.5, 0.999):
+        hidden_poisson = D0 + D1 - np.eye(order), np.eye(order)
+        pollaczek_khinchine = load**2 * (1 + 1 / shape) / (2 * (1 - load))
+        assert wait(*hidden_poisson, load) == pytest.approx(pollaczek_khinchine, rel=1e-10, abs=0)
+        mean = load / arrivals.rate
+        service = fq.Deterministic(mean) if shape == np.inf else fq.Gamma(shape, shape / mean)
+        expected = pytest.approx(mean_wait(fq.Queue(arrivals, service)), rel=1e-10, abs=0)
+        assert wait(D0, D1, mean) == expected
+        assert 1e200 * wait(1e200 * D0, 1e200 * D1, mean / 1e200) == expected
+
+
+@pytest.mark.parametrize(
+    "A", [np.ones((2, 3)), np.ones((0, 0)), np.full((2, 2), np.nan), np.full((1, 1), np.inf)]
+)
+def test_bad_matrices_give_a_status(A):
+    assert refused(fk.expm(A), fk.INVALID)
+    assert refused(fk.stationary(A), fk.INVALID)
+    assert refused(fk.qbd_matrices(A, A, A), fk.INVALID)
+    assert refused(fk.mean_wait_deterministic(A, A, 1.0), fk.INVALID)
+    assert refused(fk.mean_wait_gamma(POISSON[0], A, 1.0, 2.0), fk.INVALID)
+
+
+def test_models_without_an_answer_give_their_cause():
+    D0, D1 = random_map(3)
+    for bad in (-1.0, np.nan, np.inf):
+        assert refused(fk.mean_wait_deterministic(D0, D1, bad), fk.INVALID)
+    for bad in (-1.0, 0.0, np.nan, np.inf):
+        assert refused(fk.mean_wait_gamma(D0, D1, bad, 9.0), fk.INVALID)
+        assert refused(fk.mean_wait_gamma(D0, D1, 2.0, bad), fk.INVALID)
+    assert fk.mean_wait_deterministic(D0, D1, 0.0) == (0.0, fk.OK)
+    assert refused(fk.mean_wait_deterministic(D0, 1.01 * D1, 0.1), fk.INVALID)
+    assert refused(fk.mean_wait_deterministic(D0 + D1, 0 * D1, 0.1), fk.INVALID)
+    assert refused(fk.mean_wait_deterministic(*POISSON, 1.0), fk.UNSTABLE)
+    assert refused(fk.mean_wait_deterministic(*POISSON, 1 - 1e-12), fk.ILL_CONDITIONED)
+    assert refused(fk.mean_wait_gamma(*POISSON, 1e-5, 1e-4), fk.ILL_CONDITIONED)
+    assert refused(fk.mean_wait_deterministic(-np.eye(2), np.eye(2), 0.1), fk.NOT_UNIQUE)
+    assert refused(fk.stationary(np.zeros((2, 2))), fk.NOT_UNIQUE)
+    assert refused(fk.stationary(-D0 - D1), fk.INVALID)
+    assert refused(fk.expm(np.array([[800.0]])), fk.ILL_CONDITIONED)
+    assert refused(fk.expm(np.array([[0, 1e12], [-1e12, 0]])), fk.ILL_CONDITIONED)
+
+
+@compiled
+def test_any_layout_is_read_and_other_types_are_named():
+    A = random_map(4)[0]
+    for view in (A.T, np.broadcast_to(A[::2, ::2], (2, 2))):
+        np.testing.assert_array_equal(fk.expm(view)[0], fk.expm(view.copy())[0])
+    assert fk.expm(np.broadcast_to(0.0, (10**6, 10**6)))[1] == fk.INVALID
+    with pytest.raises(numba.TypingError, match="expected a 2-D array of float64"):
+        fk.expm(np.eye(2, dtype=int))
+
+
+def mean_wait(queue):
+    return queue.waiting.mean()
+
+
+def queues():
+    arrivals = fq.MAP(*random_map(3))
+    mean = 0.8 / arrivals.rate
+    return [
+        fq.Queue(arrivals, fq.Deterministic(mean)),
+        fq.Queue(arrivals, fq.Erlang(2, 2 / mean * np.linspace(1, 2, 2000))),
+        fq.Queue(arrivals, fq.Erlang(2, 2 / mean), capacity=5),
+        fq.Queue(arrivals, fq.MAP(5 * arrivals.D0, 5 * arrivals.D1)),
+    ]
+
+
+def assert_same_waits(found):
+    for value, queue in zip(found, queues(), strict=True):
+        np.testing.assert_allclose(value, mean_wait(queue), rtol=1e-13)
+
+
+def test_pickle_before_and_after_solving():
+    models = queues()
+    for _ in range(2):
+        assert_same_waits(map(mean_wait, pickle.loads(pickle.dumps(models))))
+        assert_same_waits(map(mean_wait, models))
+
+
+def test_joblib_with_read_only_memory_maps():
+    expected = [mean_wait(queue) for queue in queues()]
+    tasks = (joblib.delayed(mean_wait)(queue) for queue in queues())
+    np.testing.assert_equal(joblib.Parallel(2, max_nbytes=1000)(tasks), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+@pytest.mark.parametrize("method", [pytest.param("fork", marks=forking), "spawn"])
+def test_multiprocessing(method):
+    assert_same_waits(map(mean_wait, queues()))
+    with multiprocessing.get_context(method).Pool(2) as pool:
+        assert_same_waits(pool.map_async(mean_wait, queues()).get(300))
+
+
+def test_eight_threads_share_unsolved_models():
+    models, barrier = queues(), threading.Barrier(8)
+
+    def work(_):
+        barrier.wait(300)
+        return [mean_wait(queue) for queue in models]
+
+    with ThreadPoolExecutor(8) as pool:
+        for found in pool.map(work, range(8)):
+            assert_same_waits(found)
+
+
+def test_an_optimiser_finds_the_cheapest_server():
+    def cost(rate):  # rate + 4 / (rate - 1) for M/M/1
+        return rate + 4 * fq.Queue(fq.Poisson(1), fq.Exponential(rate)).sojourn.mean()
+
+    best = scipy.optimize.minimize_scalar(cost, bounds=(1.01, 10))
+    assert (best.x, best.fun) == pytest.approx((3, 5), rel=1e-5)
+
+
+# Cold caches. `identity` is about the smallest kernel that calls others.
+SMALL = """
+from fastq_kernels import _jit, tiles
+def works():
+    return tiles.identity(3, 2).sum() == 6
+def compiled():
+    dispatchers = [tiles.identity, *(link.dispatcher for link in _jit._links.values())]
+    return sum(len(dispatcher.stats.cache_misses) for dispatcher in dispatchers)
+"""
+COUNT = SMALL + "print(works(), compiled())"
+
+
+def start(folder, script, **variables):
+    """Run a file in `folder`, whose own copy of the kernels comes first if it has one."""
+    path = folder / "user.py"
+    if not path.exists() or path.read_text() != script:
+        path.write_text(script)
+    variables = {"NUMBA_CACHE_DIR": folder / "cache"} | variables
+    environment = os.environ | {name: str(value) for name, value in variables.items()}
+    return subprocess.Popen([sys.executable, path], env=environment, stdout=subprocess.PIPE)
+
+
+def output(process):
+    with process:
+        try:
+            printed = process.communicate(timeout=300)[0]
+        finally:
+            process.kill()
+    assert process.returncode == 0
+    return printed.decode().strip()
+
+
+def install(folder):
+    target = folder / PACKAGE.name
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(PACKAGE, target, ignore=ignore, copy_function=shutil.copyfile)
+
+
+def test_status_codes_load_without_numba(tmp_path):
+    script = "import sys, fastq_kernels.status; print({'numba', 'numpy'} & set(sys.modules))"
+    assert output(start(tmp_path, script)) == "set()"
+
+
+@compiled
+def test_cached_prange_code_starts_cold_and_follows_an_upgrade(tmp_path):
+    script = """
+import numba, numpy as np, fastq_kernels as fk
+@numba.njit(parallel=True, cache=True)
+def solve(matrices, out):
+    for n in numba.prange(len(out)):
+        out[n] = fk.stationary(matrices[n])[1]
+out = np.empty(64, np.int64)
+solve(np.ones((64, 1, 2)), out)
+print(set(out.tolist()), len(solve.stats.cache_hits))
+"""
+    source = install(tmp_path) / "status.py"
+    assert output(start(tmp_path, script, NUMBA_NUM_THREADS=4)) == "{5} 0"
+    source.write_text(source.read_text().replace("INVALID = 5", "INVALID = 55"))
+    assert output(start(tmp_path, script, NUMBA_NUM_THREADS=4)) == "{55} 1"
+
+
+@compiled
+def test_eight_threads_start_cold(tmp_path):
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import threading
+barrier = threading.Barrier(8, timeout=200)
+print(sum(ThreadPoolExecutor(8).map(lambda _: (barrier.wait(), works())[1], range(8))))
+"""
+    assert output(start(tmp_path, SMALL + script)) == "8"
+
+
+@compiled
+@forking
+def test_fork_while_another_thread_compiles(tmp_path):
+    script = """
+import os, signal, threading
+from numba.core import event
+class Listener(event.Listener):
+    def on_start(self, _): compiling.set()
+    def on_end(self, _): pass
+compiling = threading.Event()
+event.register("numba:compile", Listener())
+threading.Thread(target=works).start()
+compiling.wait()
+if os.fork() == 0:
+    signal.alarm(120)
+    os._exit(0 if works() else 1)
+print(os.wait()[1], works())
+"""
+    assert output(start(tmp_path, SMALL + script)) == "0 True"
+
+
+@compiled
+def test_processes_warm_one_cache_together_and_mend_a_damaged_file(tmp_path):
+    found = [output(process) for process in [start(tmp_path, COUNT) for _ in range(3)]]
+    assert all(line.startswith("True") for line in found)
+    files = sorted(tmp_path.glob("cache/*/*"))
+    assert len(files) == 4
+    files[0].write_bytes(files[0].read_bytes()[:-9])
+    assert output(start(tmp_path, COUNT)) == "True 1"
+
+
+@compiled
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache folder")
+def test_read_only_install(tmp_path):
+    """Root ignores permissions, so a file stands where each cache folder would be."""
+    blocked = install(tmp_path) / "__pycache__"
+    blocked.touch()
+    nowhere = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": blocked}
+    assert output(start(tmp_path, COUNT, **nowhere)) == "True 4"
+    assert not list(tmp_path.rglob("*.nbc"))
+    at_home = nowhere | {"XDG_CACHE_HOME": tmp_path / "home"}
+    assert output(start(tmp_path, COUNT, **at_home)) == "True 4"
+
+    # An image: other paths and time stamps, a warm cache, and a system that refuses to write.
+    image = tmp_path / "image"
+    shutil.copytree(tmp_path / "home" / PACKAGE.name, install(image) / "__pycache__")
+    refuse = """
+import os, sys
+def refuse(event, arguments):
+    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        raise OSError(30, "Read-only file system")
+sys.addaudithook(refuse)
+"""
+    assert output(start(image, refuse + COUNT, **nowhere)) == "True 0"
+
+
+@compiled
+def test_warmup_lists_every_kernel():
+    listed = {dispatcher for dispatcher, _ in _jit.compilations()}
+    written = sum(path.read_text().count("\n@kernel\n") for path in PACKAGE.glob("*.py"))
+    assert len(_jit._links) == written
+    for link in _jit._links.values():
+        entry = link.function.__globals__[link.function.__name__]
+        assert entry in listed or (entry.__name__.startswith("_") and link.dispatcher in listed)
+
+
+@compiled
+def test_warmup_leaves_nothing_to_compile_or_says_so(tmp_path):
+    script = """
+import warnings, fastq as fq
+names = "identity", "zeros", "filled", "add_diagonal"
+few = [pair for pair in _jit.compilations() if pair[0].__name__ in names]
+_jit.compilations = lambda: few
+with warnings.catch_warnings(record=True) as caught:
+    fq.warmup()
+print(sum("NUMBA_CACHE_DIR" in str(warning.message) for warning in caught))
+"""
+    assert output(start(tmp_path, SMALL + script)) == "0"
+    assert output(start(tmp_path, COUNT)) == "True 0"
+    assert output(start(tmp_path, SMALL + script, NUMBA_CACHE_DIR=tmp_path / "user.py")) == "1"
