@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from ._sweeps.sweep import sweep
     from ._traces.reading import read_trace
     from ._traces.trace import Trace
+    from ._warmup import warmup
 
 __version__ = "0.1.0"
 
@@ -84,6 +85,7 @@ __all__ = [
     "superpose",
     "sweep",
     "tandem",
+    "warmup",
 ]
 
 # Names load on first use, so that a program pays only for what it touches.
@@ -120,6 +122,7 @@ _HOMES = {
     "_sweeps.sweep": ("sweep",),
     "_traces.reading": ("read_trace",),
     "_traces.trace": ("Trace",),
+    "_warmup": ("warmup",),
 }
 _MODULES = ("fit", "plot")
 

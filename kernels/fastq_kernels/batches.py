@@ -28,7 +28,8 @@ def _load(table: Table, first: int, lanes: int, rows: int) -> Tile:
 
 
 @kernel
-def _store(table: Table, first: int, tile: Tile) -> None:
+def store(table: Table, first: int, tile: Tile) -> None:
+    """Put the lanes of a tile into the rows of a table, from row `first`."""
     flat, own = tile.reshape(table.shape[1], tile.shape[2]), table[first:]
     for k in range(flat.shape[0]):
         for w in range(flat.shape[1]):
@@ -45,9 +46,9 @@ def prepare_modulated_rows(
     for first in range(start, stop, width):
         n = min(width, stop - first)
         found = prepare_modulated(_load(Q, first, n, order), _load(rates, first, n, 1)[0])
-        _store(D1, first, found[0])
-        _store(D0, first, found[1])
-        _store(pi, first, found[2])
+        store(D1, first, found[0])
+        store(D0, first, found[1])
+        store(pi, first, found[2])
         for w in range(n):
             rate[first + w, 0], defect[first + w, 0] = found[3][w], found[4][w]
             status[first + w, 0] = found[5][w]
@@ -63,8 +64,8 @@ def two_phase_passage_rows(
         n = min(width, stop - first)
         matrices = _load(D0, first, n, 2), _load(D1, first, n, 2)
         found = two_phase_passage(matrices[0], matrices[1], _load(params, first, n, 1)[0], layout)
-        _store(Q, first, found[0])
-        _store(g, first, found[1])
+        store(Q, first, found[0])
+        store(g, first, found[1])
         for w in range(n):
             status[first + w, 0] = found[2][w]
 
@@ -83,4 +84,4 @@ def workload_moments_rows(
             _load(pi, first, n, 1), _load(g, first, n, 1), _load(load, first, n, 1)[0, 0],
             _load(params, first, n, 1)[0], layout, top, markov,
         )  # fmt: skip
-        _store(out, first, found)
+        store(out, first, found)
