@@ -2,6 +2,7 @@
 
 import math
 import operator
+from abc import ABCMeta
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, overload
 
@@ -23,6 +24,12 @@ REPAIR_LIMIT = 1e-3
 SILENT_LIMIT = 1e-9
 
 Value = TypeVar("Value")
+
+
+class Abstract(ABCMeta):
+    """Abstract classes with the plain `isinstance`. That of ABCMeta is several times slower."""
+
+    __instancecheck__ = type.__instancecheck__
 
 
 class lazy(Generic[Value]):

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from fastq_kernels import arrivals, batches, moments, two_phase
+from fastq_kernels import arrivals, batches, moments
 
 from ._arrays import Array, Index, Shape, check_entries
 from ._errors import interruptible
@@ -26,8 +26,7 @@ _WORK_ENTRIES = 2**21  # in all the working arrays of a tile
 # These kernels have a form that loops over tiles itself, in runs of a few milliseconds.
 _BY_ROWS: dict[Any, Any] = {
     arrivals.prepare_modulated: batches.prepare_modulated_rows,
-    two_phase.two_phase_passage: batches.two_phase_passage_rows,
-    moments.workload_moments: batches.workload_moments_rows,
+    moments.solve_two_phases: batches.solve_two_phases_rows,
 }
 _RUN_TILES, _ROW_LANES, _FEW_ENTRIES = 16, 256, 8
 
@@ -64,12 +63,6 @@ def _source(operand: Operand, shape: Shape) -> Callable[[Any, int], Array]:
         return _lanes(values, core, shape)
     pieces = [_lanes(piece, 1, shape) for piece in values]
     return lambda models, width: np.concatenate([piece(models, width) for piece in pieces])
-
-
-def _single(values: Array | list[Array]) -> Array:
-    if isinstance(values, list):
-        return np.concatenate(values)[:, None]
-    return values[..., None] if values.flags.carray else values.copy()[..., None]
 
 
 def _entries(operand: Operand) -> int:
@@ -123,7 +116,13 @@ def run(
     Models outside `where` are not computed: they give NaN, or 0 in integer results.
     """
     if not shape:
-        made = function(*[_single(values) for values, _ in operands], *constants)
+        lanes = [
+            np.concatenate(values)[:, None]
+            if isinstance(values, list)
+            else (values if values.flags.carray else values.copy())[..., None]
+            for values, _ in operands
+        ]
+        made = function(*lanes, *constants)
         return [part[..., 0] for part in (made if type(made) is tuple else (made,))]
 
     size = math.prod(shape)

@@ -1,6 +1,6 @@
 """What every distribution offers, and what a subclass must supply."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._arrays import (
+    Abstract,
     Array,
     Index,
     Result,
@@ -34,7 +35,7 @@ Curve = Literal["pdf", "cdf", "sf"]
 MAX_MOMENT = 100
 
 
-class Distribution(ABC):
+class Distribution(metaclass=Abstract):
     """The law of a time, or a batch of laws, with the methods of a frozen scipy.stats law.
 
     Results have the batch's axes followed by those of the argument.

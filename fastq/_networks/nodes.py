@@ -24,7 +24,7 @@ class Marked(IndependentService):
 
     @lazy
     def _passage(self) -> list[Any]:
-        found = self._whole._passage
+        found = self._whole._passage[:3]  # the means that may follow are those of all customers
         self._panels, self._memory = self._whole._panels, self._whole._memory
         return found
 

@@ -1,7 +1,7 @@
 """What every process offers."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import (
+    Abstract,
     Array,
     Index,
     Result,
@@ -24,7 +25,7 @@ from .._batch import each
 from .._distributions.base import Distribution
 
 
-class Process(ABC):
+class Process(metaclass=Abstract):
     """A stationary sequence of intervals, or a batch of them.
 
     Results have the batch's axes followed by those of the argument.

@@ -108,7 +108,10 @@ class IndependentService(InfiniteBuffer):
 
     @lazy
     def _passage(self) -> list[Any]:
-        """Q, its stationary row and the status, with a quadrature fine enough for them."""
+        """Q, its stationary row and the status, with a quadrature fine enough for them.
+
+        With two phases and no quadrature, the first row of `workload_moments` follows.
+        """
         arrivals = self.arrivals
         stable = None if self.refused is None else self.refused == 0
         while True:
@@ -117,11 +120,16 @@ class IndependentService(InfiniteBuffer):
             if phases or self.service._exact is None:
                 check_states(phases * arrivals._order, (), "arrivals with this service")
                 self._memory = 8 * (phases * arrivals._order) ** 2 or 30_000
-            operands = [(arrivals._D0, 2), (arrivals._D1, 2), params]
-            call: list[Any] = [two_phase_passage, self.shape, operands, layout]
+            operands: list[Operand] = [(arrivals._D0, 2), (arrivals._D1, 2)]
+            call: list[Any]
             if phases or arrivals._order != 2 or not arrivals._markov:
-                operands[2:2] = (arrivals._pi, 2), (self.service._regular, 0)
+                operands += (arrivals._pi, 2), (self.service._regular, 0), params
                 call = [first_passage, self.shape, operands, layout, arrivals._markov]
+            elif self.service._exact is None:
+                call = [two_phase_passage, self.shape, [*operands, params], layout]
+            else:
+                operands += (self._seen[0], 2), (arrivals._pi, 2), (self.load, 0), params
+                call = [moments.solve_two_phases, self.shape, operands, layout]
             found = run(*call, order=arrivals._order, memory=self._memory, where=stable)
             if self.service._exact is not None or self._settled(found[0], stable):
                 return found
@@ -152,7 +160,7 @@ class IndependentService(InfiniteBuffer):
         return gap < 1e-12
 
     def _outcome(self) -> NDArray[np.int64]:
-        Q, _, status = self._passage
+        Q, _, status = self._passage[:3]
         if not self.arrivals._markov:  # then other solutions exist, and only their spectra differ
             roots = np.linalg.eigvals(np.nan_to_num(Q))
             wrong = roots.real.max(axis=-1) > 1e-9 * np.abs(roots).max(axis=-1)
@@ -176,7 +184,7 @@ class IndependentService(InfiniteBuffer):
     def at(self, index: Index) -> "IndependentService":
         parts = self.arrivals._at(index), self.service._model(index), pick(self.load, 0, index)
         model = IndependentService(*parts, (), None)
-        Q, g, status = self._passage
+        Q, g, status = self._passage[:3]
         model._passage = [pick(Q, 2, index), pick(g, 2, index), pick(status, 0, index)]
         model._panels = self._panels
         return model
@@ -193,6 +201,8 @@ class IndependentService(InfiniteBuffer):
     def _scaled_moments(self, k: int) -> Array:
         """Row k of `workload_moments`. It is finite if the service has a moment of order k + 1."""
         arrivals = self.arrivals
+        if k == 1 and len(self._passage) > 3:
+            return np.asarray(self._passage[3])
         missing = None if self.service._exact else self.service._moment(k + 1) == np.inf
         if missing is not None and missing.all():
             return np.full((*self.shape, 2), np.inf)
@@ -227,7 +237,7 @@ class IndependentService(InfiniteBuffer):
 
     @lazy
     def _tails(self) -> LadderTails:
-        Q, g, _ = self._passage
+        Q, g = self._passage[:2]
         return LadderTails(self.arrivals, self.service, Q, g[0], self.y0[0], self._weights)
 
     def curve(self, kind: Kind, curve: Curve, x: Array) -> Array:

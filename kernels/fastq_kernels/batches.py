@@ -9,8 +9,7 @@ import numpy as np
 from ._jit import kernel
 from ._types import Layout, Table, Tile
 from .arrivals import prepare_modulated
-from .moments import workload_moments
-from .two_phase import two_phase_passage
+from .moments import solve_two_phases
 
 
 @kernel
@@ -55,33 +54,20 @@ def prepare_modulated_rows(
 
 
 @kernel
-def two_phase_passage_rows(
-    start: int, stop: int, width: int, D0: Table, D1: Table, params: Table,
-    Q: Table, g: Table, status: Layout, layout: Layout,
+def solve_two_phases_rows(
+    start: int, stop: int, width: int, D0: Table, D1: Table, seen: Table, pi: Table, load: Table,
+    params: Table, Q: Table, g: Table, status: Layout, means: Table, layout: Layout,
 ) -> None:  # fmt: skip
-    """`two_phase_passage`."""
+    """`solve_two_phases`."""
     for first in range(start, stop, width):
         n = min(width, stop - first)
-        matrices = _load(D0, first, n, 2), _load(D1, first, n, 2)
-        found = two_phase_passage(matrices[0], matrices[1], _load(params, first, n, 1)[0], layout)
+        found = solve_two_phases(
+            _load(D0, first, n, 2), _load(D1, first, n, 2), _load(seen, first, n, 2),
+            _load(pi, first, n, 1), _load(load, first, n, 1)[0, 0], _load(params, first, n, 1)[0],
+            layout,
+        )  # fmt: skip
         store(Q, first, found[0])
         store(g, first, found[1])
         for w in range(n):
             status[first + w, 0] = found[2][w]
-
-
-@kernel
-def workload_moments_rows(
-    start: int, stop: int, width: int, D1: Table, seen: Table, Q: Table, pi: Table, g: Table,
-    load: Table, params: Table, out: Table, layout: Layout, top: int, markov: bool,
-) -> None:  # fmt: skip
-    """`workload_moments`."""
-    order = pi.shape[1]
-    for first in range(start, stop, width):
-        n = min(width, stop - first)
-        found = workload_moments(
-            _load(D1, first, n, order), _load(seen, first, n, order), _load(Q, first, n, order),
-            _load(pi, first, n, 1), _load(g, first, n, 1), _load(load, first, n, 1)[0, 0],
-            _load(params, first, n, 1)[0], layout, top, markov,
-        )  # fmt: skip
-        store(out, first, found)
+            means[first + w, 0], means[first + w, 1] = found[3][0, w], found[3][1, w]
