@@ -88,7 +88,9 @@ def level_time(up: Tile, local: Tile, down: Tile, markov: bool) -> tuple[Tile, C
             error[w] *= min(spread[w] ** 2, error[w]) if spread[w] < 1e-8 else min(error[w], 1.0)
             status[w] = OK if error[w] < 1e-17 else NOT_CONVERGED
         if peak(error) < 1e-17 or step == _MAX_HALVINGS - 1:
-            add_to(first, 1.0, mul(mul(up, rising), row))
+            for w in range(lanes):  # a row that is not common could join separate classes
+                spread[w] = 1.0 if spread[w] < 1e-8 else 0.0
+            add_to(first, 1.0, mul(mul(up, rising), scaled(spread, row)))
             break
         rise = mul(time, up)
         add_to(local, 1.0, returns)
