@@ -21,9 +21,8 @@ def _add_row(M: Tile, target: int, source: int, factors: Lanes, columns: int) ->
     into, row = M[target], M[source]
     if M.shape[2] == 1:
         factor = factors[0]
-        flat_into, flat_row = into.reshape(into.size), row.reshape(row.size)
         for j in range(columns):
-            flat_into[j] += factor * flat_row[j]
+            into[j, 0] += factor * row[j, 0]
     else:
         for j in range(columns):
             for w in range(M.shape[2]):

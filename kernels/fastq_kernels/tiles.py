@@ -227,10 +227,14 @@ def renormalize(P: Tile, size: int) -> None:
 def kron(A: Tile, B: Tile) -> Tile:
     """The Kronecker product of A and B."""
     rows, columns, lanes = B.shape
-    C = zeros(A.shape[0] * rows, A.shape[1] * columns, lanes)
+    C = np.empty((A.shape[0] * rows, A.shape[1] * columns, lanes))
     for i in range(A.shape[0]):
-        for j in range(A.shape[1]):
-            add_block(C, i * rows, j * columns, 1.0, scaled(A[i, j], B))
+        for k in range(rows):
+            for j in range(A.shape[1]):
+                part = C[i * rows + k, j * columns :]
+                for n in range(columns):
+                    for w in range(lanes):
+                        part[n, w] = A[i, j, w] * B[k, n, w]
     return C
 
 
