@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in a process for each core
+
 
 @pytest.fixture(scope="session")
 def traces():

@@ -123,6 +123,7 @@ def test_conversions(tmp_path, capsys):
 
 KILLED = """
 import os, signal, sys, numpy as np, fastq as fq
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 def function(x):
     if x[0] >= 30:
         os.kill(os.getpid(), signal.{signal})
