@@ -148,8 +148,9 @@ def vector(values: Array, name: str, length: int | None = None) -> Array:
 
 def square(value: ArrayLike, name: str) -> Array:
     """Square matrices in the last two axes."""
-    if isinstance(value, np.ndarray) and value.ndim > 1 and value.shape[-2] == value.shape[-1]:
-        check_states(value.shape[-1], (), name)
+    side = value.shape[-1] if isinstance(value, np.ndarray) and value.ndim > 1 else 0
+    if side > MAX_STATES and np.shape(value)[-2] == side:
+        check_states(side, (), name)
     values = real(value, name)
     if values.ndim < 2 or values.shape[-1] != values.shape[-2] or values.shape[-1] == 0:
         raise InvalidModelError(
@@ -186,9 +187,11 @@ def unit_interval(value: ArrayLike, name: str) -> Array:
 
 def joint_shape(**shapes: Shape) -> Shape:
     """The batch shape to which these broadcast."""
+    if not any(shapes.values()):
+        return ()
     given = [shape for shape in shapes.values() if shape]
-    if len(given) < 2:
-        return given[0] if given else ()
+    if len(given) == 1:
+        return given[0]
     try:
         joint = np.broadcast_shapes(*given)
     except ValueError:

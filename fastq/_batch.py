@@ -28,7 +28,7 @@ _BY_ROWS: dict[Any, Any] = {
     arrivals.prepare_modulated: batches.prepare_modulated_rows,
     moments.solve_two_phases: batches.solve_two_phases_rows,
 }
-_RUN_TILES, _ROW_LANES, _FEW_ENTRIES = 16, 256, 8
+_RUN_TILES, _ROW_LANES, _FEW_ENTRIES = 3, 256, 8
 
 
 def threads() -> int:

@@ -47,7 +47,7 @@ class Gamma(Distribution):
         return self._with(self._alpha, self._rate / factor)
 
     def _moment(self, k: int) -> Array:
-        moment = self._alpha / self._rate
+        moment: Array = self._alpha[()] / self._rate[()]
         for j in range(1, k):
             moment = moment * (self._alpha + j) / self._rate
         return moment
@@ -94,7 +94,7 @@ class Gamma(Distribution):
     def _exact_components(self) -> list[Component] | None:
         if self._phases is None:
             return None
-        return [Component(ERLANG, self._phases, 1, ONE, 1.0 / self._rate, NO_TABLE)]
+        return [Component(ERLANG, self._phases, 1, ONE, 1.0 / self._rate[()], NO_TABLE)]
 
     def _components(self, request: Request) -> list[Component]:
         # The series grows with the ratio of the rates, and the quadrature with its logarithm.

@@ -196,7 +196,7 @@ class IndependentService(InfiniteBuffer):
             self._moments[k] = self._scaled_moments(k)
         if kind == "workload":
             return self._moments[k][..., 0] * float(math.factorial(k))
-        return np.asarray(self._moments[k][..., 1] * (math.factorial(k) / self._seen[1]))
+        return np.asarray(self._moments[k][..., 1][()] * (math.factorial(k) / self._seen[1][()]))
 
     def _scaled_moments(self, k: int) -> Array:
         """Row k of `workload_moments`. It is finite if the service has a moment of order k + 1."""
@@ -286,8 +286,8 @@ class IndependentService(InfiniteBuffer):
     def length_binomials(self, k: int) -> Array:
         arrivals = self.arrivals
         if k == 1:  # Little's law
-            sojourn = self.moment("waiting", 1) + self.service._moment(1)
-            return np.asarray(arrivals._rate * sojourn)[..., None]
+            sojourn = self.moment("waiting", 1)[()] + self.service._moment(1)
+            return np.asarray(arrivals._rate[()] * sojourn)[..., None]
         missing = self.service._moment(k + 1) == np.inf
         if missing.all():
             return np.full((*self.shape, k), np.inf)

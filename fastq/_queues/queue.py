@@ -56,7 +56,7 @@ def read_model(arrivals: Any, service: Any) -> tuple[RAP | BMAP, Server, Array]:
         server = as_distribution(service, "service")
         mean = server._moment(1)
     joint_shape(arrivals=source._shape, service=server._shape)
-    return source, server, np.asarray(source._rate * mean)
+    return source, server, np.asarray(source._rate[()] * mean)
 
 
 def read_capacity(capacity: ArrayLike) -> Array:
