@@ -45,7 +45,8 @@ page alone. Benchmarks of real traces need `FASTQ_TRACES`.
 
 Each ratio compares best times from alternating rounds of one run, on one thread unless stated, with
 construction included and the answers checked to agree. Where a batch is compared with a peer, the
-peer solves 20 of its models. The rate of a whole solution counts only its matrix products.
+peer solves 20 of its models. The rate of a whole solution counts only its matrix products. Ratios
+move by a fifth or more between runs on a shared machine.
 
 Measured on {cores} cores of {processor}, with Python {python}, {packages}.
 """

@@ -19,10 +19,8 @@ def test_phase_type_order(growth):
     def make(order):
         S0, S1 = arrays.random_map(order, 1.0)
         alpha = S1.sum(axis=0) / S1.sum()
-        S0 = S0 * fq.PhaseType(alpha, S0).mean()
-        return lambda: fq.Queue(
-            fq.MMPP(models.Q, models.RATES), fq.PhaseType(alpha, S0)
-        ).waiting.mean()
+        S0 = S0 * fq.PH(alpha, S0).mean()
+        return lambda: fq.Queue(fq.MMPP(models.Q, models.RATES), fq.PH(alpha, S0)).waiting.mean()
 
     growth("MMPP(2)/PH/1, mean wait", "phase-type order", [4, 8, 16, 32, 64, 128, 256], make)
 

@@ -57,7 +57,8 @@ def workload_moments(
     for k in range(top):
         add_block(band, 0, k * order, 1.0, mul(D1, F[k + 2]))
     forcing = mul(pi, band).reshape(top, order, lanes)
-    v = renew(forcing, band, visits(mul(D1, F[1]), pi, y0, markov))
+    inverse = visits(mul(D1, F[1]), pi, y0, markov)
+    v = mul(forcing, inverse) if top == 1 else renew(forcing, band, inverse)  # less to compile
     out = zeros(top, 2, lanes)
     add_block(out, 0, 0, 1.0, row_sums(v))
     add_block(out, 0, 1, 1.0, mul(v, row_sums(seen)))
