@@ -33,7 +33,7 @@ def test_ten_times_the_lines(form, compare, record, size, tmp_path):
     )
     assert len(trace) == 10 * lines - (form == "dates")
     record(f"reading {10 * lines:,} {form}", once, "s")
-    record(f"reading ten times the {form}", 10 * once / ten, "times the cost", "at most 12")
+    record(f"reading ten times the {form}", 10 * once / ten, "times the cost", "12 or less")
 
 
 @pytest.mark.skipif("FASTQ_TRACES" not in os.environ, reason="needs real traces")
@@ -47,4 +47,4 @@ def test_bellcore(benchmark, record):
     )
     status = subprocess.check_output([sys.executable, "-c", code, path], text=True)
     peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    record("peak memory of a process that reads it", peak, "MB", "under 200")
+    record("peak memory of a process that reads it", peak, "MB", "200 or less")
