@@ -110,6 +110,8 @@ def draw(curves, path):
         line = [seconds[-1] * (n / sizes[-1]) ** curve["exponent"] for n in sizes[-3:]]
         ax.loglog(sizes[-3:], line, label=f"exponent {curve['exponent']:.2f}")
         ax.set(xlabel=curve["against"], ylabel="seconds")
+        ax.set_xticks(sizes[::-2], [f"{n:,}" for n in sizes[::-2]])
+        ax.minorticks_off()
         ax.set_title(curve["what"], fontsize=10)
         ax.legend(frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
