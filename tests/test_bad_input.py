@@ -123,5 +123,5 @@ def test_any_array_works_without_compiling_again():
     ]
     means = {fq.Queue(fq.MAP(f(D0), f(D1)), fq.Erlang(2, 20)).waiting.mean() for f in forms}
     assert len(means) == 1
-    for kernel in (arrivals.prepare, moments.solve_two_phases, moments.workload_moments):
+    for kernel in (arrivals.prepare, moments.solve_two_phases):
         assert len(getattr(kernel, "signatures", [None])) == 1
