@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import fastq_kernels
-from fastq_kernels import _jit, elimination, exponential, tiles
+from fastq_kernels import _jit, elimination, exponential, passage, tiles
 from test_process_costs import python
 
 # With the JIT off, a stand-in for the one matrix product of the kernels counts its operations.
@@ -18,11 +18,11 @@ COUNT_OPERATIONS = """
 import numpy as np
 from fastq_kernels import tiles
 operations = 0
-def mul(A, B):
+def set_product(A, B, C):
     global operations
     operations += 2 * A.size * B.shape[1]
-    return np.ascontiguousarray(np.matmul(B.T.copy(), A.T.copy()).T)
-tiles.mul = mul
+    C[:] = np.matmul(B.T.copy(), A.T.copy()).T
+tiles.set_product = set_product
 """
 SETUP = "import fastq as fq, numpy as np, fastq_kernels, arrays\n"
 SOLVE = {
@@ -103,7 +103,16 @@ def packed_loops(kernel):
 
 @pytest.mark.parametrize(
     "kernel",
-    [tiles.mul, tiles.accumulate, tiles.add_to, elimination._add_row, exponential.gamma_transforms],
+    [
+        tiles._lane_product,
+        tiles._matrix_product,
+        tiles.accumulate,
+        tiles.add_to,
+        elimination._add_rows,
+        elimination.complex_inverses,
+        exponential.gamma_transforms,
+        passage._advance,
+    ],
     ids=lambda kernel: kernel.__name__,
 )
 def test_vectorised(benchmark, record, kernel):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastq_kernels import arrivals, batches, moments
+from fastq_kernels.tiles import TILE_ENTRIES, VECTOR_ORDER
 
 from ._arrays import Array, Index, Shape, check_entries
 from ._errors import interruptible
@@ -19,8 +20,6 @@ from ._errors import interruptible
 # their concatenation along one such axis, which is never made for the whole batch.
 Operand = tuple[Array | list[Array], int]
 
-_VECTOR_ORDER = 10  # larger matrices go one at a time to BLAS
-_TILE_ENTRIES = 4096  # in one matrix of a tile, so that a few of them fit the nearest caches
 _WORK_ENTRIES = 2**21  # in all the working arrays of a tile
 
 # These kernels have a form that loops over tiles itself, in runs of a few milliseconds.
@@ -127,7 +126,7 @@ def run(
 
     size = math.prod(shape)
     memory += sum(map(_entries, operands))
-    width = 1 if order > _VECTOR_ORDER else min(_TILE_ENTRIES // order**2, _WORK_ENTRIES // memory)
+    width = 1 if order > VECTOR_ORDER else min(TILE_ENTRIES // order**2, _WORK_ENTRIES // memory)
     width = width - width % 8 or 1
     sources = [_source(operand, shape) for operand in operands]
     chosen = None if where is None or where.all() else np.flatnonzero(np.broadcast_to(where, shape))

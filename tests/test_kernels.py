@@ -1,5 +1,7 @@
 """Each kernel against NumPy or SciPy, for one lane, many lanes, and large matrices."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -98,3 +100,29 @@ def test_qbd_matrices_solve_their_equations(order, lanes):
     assert_allclose(G.sum(axis=-1), 1, rtol=1e-13)
     assert_allclose(down + local @ G + up @ G @ G, 0, atol=1e-12)
     assert_allclose(up + R @ local + R @ R @ down, 0, atol=1e-12)
+
+
+def test_products_of_every_shape():
+    rng = np.random.default_rng(5)
+    sides = [1, 2, 3, 4, 5, 7, 8, 9, 15, 33, 90]
+    for rows, inner, columns in itertools.product(sides, repeat=3):
+        A, B = (rng.integers(-9, 9, size) * 1.0 for size in ((rows, inner), (inner, columns)))
+        assert np.array_equal(tiles.mul(A[..., None], B[..., None])[..., 0], A @ B)
+
+
+@pytest.mark.parametrize(("order", "lanes"), SIZES)
+@pytest.mark.parametrize("terms", [1, 4, 11])
+def test_sums_of_multiples(order, lanes, terms):
+    rng = np.random.default_rng(6)
+    parts, factors = rng.random((12, order, order, lanes)), rng.random((terms, lanes))
+    total = np.ones((order, order, lanes))
+    tiles.combine(total, factors, parts)
+    assert_allclose(total, 1 + np.einsum("kw,kijw->ijw", factors, parts[:terms]), rtol=1e-14)
+
+
+@pytest.mark.parametrize("order", [1, 5, 33])
+def test_complex_inverses(order):
+    M = np.random.default_rng(7).uniform(-1, 1, (3, 2, order, order)) + 2 * order * np.eye(order)
+    expected = np.linalg.inv(M[:, 0] + 1j * M[:, 1])
+    elimination.complex_inverses(M)
+    assert_allclose(M[:, 0] + 1j * M[:, 1], expected, atol=1e-15)

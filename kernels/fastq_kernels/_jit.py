@@ -16,7 +16,6 @@ import threading
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from fractions import Fraction
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -277,13 +276,3 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A small function of numbers or rows that is compiled into the kernels that call it."""
     return cast(Function, register_jitable(**_OPTIONS, forceinline=True)(function))
-
-
-def fma(a: float, b: float, c: float) -> float:
-    """a b + c with one rounding."""
-    plain = a * b + c
-    return float(Fraction(a) * Fraction(b) + Fraction(c)) if abs(plain) < 1e308 else plain
-
-
-type_callable(fma)(lambda _context: lambda a, b, c: numba.float64(*[numba.float64] * 3))
-lower_builtin(fma, *[numba.float64] * 3)(lambda _c, builder, _s, values: builder.fma(*values))

@@ -9,42 +9,47 @@ Otherwise entries may have any sign, and rows are exchanged.
 import numpy as np
 
 from ._jit import kernel
-from ._types import Codes, Lanes, Tile
-from .tiles import add_block, add_to, block, copy, filled, identity, mul, norm, zeros
+from ._types import Codes, Lanes, Stack, Table, Tile
+from .tiles import add_block, add_to, block, copy, filled, identity, mul, norm, rescale, zeros
 
 _PANEL = 16  # rows eliminated at a time in a large matrix; the rest is one product
 
 
 @kernel
-def _add_row(M: Tile, target: int, source: int, factors: Lanes, columns: int) -> None:
-    """Add a multiple of row `source` to row `target`, in the leading columns."""
-    into, row = M[target], M[source]
-    if M.shape[2] == 1:
-        factor = factors[0]
-        for j in range(columns):
-            into[j, 0] += factor * row[j, 0]
-    else:
-        for j in range(columns):
-            for w in range(M.shape[2]):
-                into[j, w] += factors[w] * row[j, w]
+def _add_rows(M: Tile, source: int, factors: Table, first: int, last: int, columns: int) -> None:
+    """Add factors[i] times row `source` to each other row i from `first` to `last`.
+
+    Only the leading columns change.
+    """
+    row = M[source]
+    for i in range(first, last):
+        into, factor = M[i], factors[i]
+        if i == source:
+            continue
+        if M.shape[2] == 1:
+            times = factor[0]
+            for j in range(columns):
+                into[j, 0] += times * row[j, 0]
+        else:
+            for j in range(columns):
+                for w in range(M.shape[2]):
+                    into[j, w] += factor[w] * row[j, w]
 
 
 @kernel
 def _exchange(M: Tile, k: int, pivots: Lanes, first: int, last: int) -> None:
-    """Step k of Gauss-Jordan inversion in place, on rows `first` to `last`. Spoils `pivots`."""
+    """Step k of Gauss-Jordan inversion in place, on rows `first` to `last`."""
     _, columns, lanes = M.shape
+    factors = np.empty((last, lanes))
+    for i in range(first, last):
+        for w in range(lanes):
+            factors[i, w] = -M[i, k, w]
+            M[i, k, w] = 0.0
     for w in range(lanes):
         M[k, k, w] = 1.0
-        pivots[w] = 1.0 / pivots[w]
-    for j in range(columns):
-        for w in range(lanes):
-            M[k, j, w] *= pivots[w]
-    for i in range(first, last):
-        if i != k:
-            for w in range(lanes):
-                pivots[w] = -M[i, k, w]
-                M[i, k, w] = 0.0
-            _add_row(M, i, k, pivots, columns)
+        factors[k, w] = 1.0 / pivots[w]
+    rescale(M[k : k + 1], factors[k])
+    _add_rows(M, k, factors, first, last, columns)
 
 
 @kernel
@@ -179,9 +184,8 @@ def stationary(A: Tile, markov: bool) -> tuple[Tile, Codes]:
     # Censor states from the last down. One with no way out closes a class, and from then on
     # the flow into it counts as a leak.
     outflow = zeros(1, order, lanes)
-    factors = np.empty(lanes)
+    factors, leak = np.empty((order, lanes)), np.empty(lanes)
     for k in range(order - 1, -1, -1):
-        leak = filled(lanes, 0.0)
         for w in range(lanes):
             leak[w] = outflow[0, k, w]
         for j in range(k):
@@ -192,11 +196,12 @@ def stationary(A: Tile, markov: bool) -> tuple[Tile, Codes]:
         for i in range(k):
             for w in range(lanes):
                 closed = outflow[0, k, w] == 0.0
-                factors[w] = 0.0 if closed else M[i, k, w] / outflow[0, k, w]
-                outflow[0, i, w] += M[i, k, w] if closed else factors[w] * leak[w]
-            _add_row(M, i, k, factors, k)
+                factors[i, w] = 0.0 if closed else M[i, k, w] / outflow[0, k, w]
+                outflow[0, i, w] += M[i, k, w] if closed else factors[i, w] * leak[w]
+        _add_rows(M, k, factors, 0, k, k)
     # Put the states back, keeping the sum at one so that nothing overflows.
     pi = zeros(1, order, lanes)
+    column = pi.reshape(order, 1, lanes)
     for k in range(order):
         inflow = filled(lanes, 0.0)
         for i in range(k):
@@ -206,8 +211,30 @@ def stationary(A: Tile, markov: bool) -> tuple[Tile, Codes]:
             closed = outflow[0, k, w] == 0.0
             share = 0.0 if closed else 1.0 / (inflow[w] + outflow[0, k, w])
             pi[0, k, w] = 1.0 if closed else inflow[w] * share
-            factors[w] = 0.0 if closed else outflow[0, k, w] * share
-        for i in range(k):
-            for w in range(lanes):
-                pi[0, i, w] *= factors[w]
+            inflow[w] = 0.0 if closed else outflow[0, k, w] * share
+        rescale(column[:k], inflow)
     return pi, classes
+
+
+@kernel
+def complex_inverses(M: Stack) -> None:
+    """Invert each M[q, 0] + i M[q, 1] in place. Diagonals must dominate: no rows move."""
+    order = M.shape[2]
+    a, b = np.empty(order), np.empty(order)  # the pivot's row
+    for q in range(len(M)):
+        real, imaginary = M[q, 0], M[q, 1]
+        for k in range(order):
+            size = real[k, k] ** 2 + imaginary[k, k] ** 2
+            x, y = real[k, k] / size, -imaginary[k, k] / size
+            real[k, k], imaginary[k, k] = 1.0, 0.0
+            for j in range(order):
+                a[j] = x * real[k, j] - y * imaginary[k, j]
+                b[j] = x * imaginary[k, j] + y * real[k, j]
+            for i in range(order):
+                x, y = real[i, k], imaginary[i, k]
+                for j in range(order):
+                    real[i, j] = real[i, j] - x * a[j] + y * b[j]
+                    imaginary[i, j] = imaginary[i, j] - x * b[j] - y * a[j]
+                real[i, k], imaginary[i, k] = y * b[k] - x * a[k], -x * b[k] - y * a[k]
+            for j in range(order):
+                real[k, j], imaginary[k, j] = a[j], b[j]

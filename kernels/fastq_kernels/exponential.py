@@ -20,6 +20,8 @@ from .tiles import (
     accumulate,
     add_diagonal,
     add_to,
+    assign,
+    combine,
     copy,
     filled,
     identity,
@@ -28,6 +30,7 @@ from .tiles import (
     peak,
     renormalize,
     scaled,
+    set_product,
     zeros,
 )
 
@@ -72,10 +75,11 @@ def convolve(first: Stack, mean: Lanes, scale: Lanes, second: Stack, size: int) 
     F[k] = first[k] second[0] + sum over j < k of E[S^j] / j! second[k - j].
     """
     count, order, _, lanes = first.shape
-    F = np.zeros((count, order, order, lanes))
+    F = np.empty((count, order, order, lanes))
+    for k in range(count):
+        set_product(first[k], second[0], F[k])
     moment = filled(lanes, 1.0)
-    for j in range(count):
-        add_to(F[j], 1.0, mul(first[j], second[0]))
+    for j in range(count - 1):
         for k in range(j + 1, count):
             accumulate(F[k], moment, second[k - j])
         for w in range(lanes):
@@ -111,20 +115,19 @@ def _polynomials(P: Tile, weights: Tile) -> Stack:
     count, terms, lanes = weights.shape
     order = P.shape[0]
     span = min(int(math.sqrt(terms * count)) + 1, 16)
-    powers = np.zeros((span + 1, order, order, lanes))
-    add_diagonal(powers[0], filled(lanes, 1.0))
-    add_to(powers[1], 1.0, P)
-    for n in range(2, min(span, terms - 1) + 1):
-        add_to(powers[n], 1.0, mul(powers[n - 1], P))
-    F = np.zeros((count, order, order, lanes))
+    powers = np.empty((span, order, order, lanes))  # from P to P^span
+    assign(powers[0], P)
+    for n in range(1, min(span, terms - 1)):
+        set_product(powers[n - 1], P, powers[n])
+    F = np.empty((count, order, order, lanes))
     for k in range(count):
-        total = F[k] if terms <= span else zeros(order, order, lanes)
-        for n in range(terms - 1, -1, -1):
-            accumulate(total, weights[k, n], powers[n % span])
-            if n and n % span == 0:
-                total = mul(total, powers[span])
-        if terms > span:
-            add_to(F[k], 1.0, total)
+        total = zeros(order, order, lanes)
+        for first in range(1 + (terms - 2) // span * span, 0, -span):
+            combine(total, weights[k, first : first + span], powers)
+            if first > 1:
+                total = mul(total, powers[span - 1])
+        add_diagonal(total, weights[k, 0])
+        assign(F[k], total)
     return F
 
 
@@ -194,7 +197,7 @@ def power_rows(rows: Tile, P: Tile, steps: Table, size: int) -> Tile:
     out = copy(rows)
     left = copy(steps.reshape(1, count, lanes))[0]
     for _ in range(1100):
-        if peak(left.reshape(left.size)) == 0.0:
+        if peak(left.ravel()) == 0.0:
             break
         moved = mul(out, P)
         for i in range(count):

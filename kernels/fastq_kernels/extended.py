@@ -7,7 +7,8 @@ available precision".
 
 import numpy as np
 
-from ._jit import fma, inlined, kernel
+from ._jit import inlined, kernel
+from ._machine import fma
 from ._types import Lanes, Table, Tile
 
 Pair = tuple[float, float]

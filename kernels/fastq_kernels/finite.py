@@ -14,7 +14,7 @@ _RESCALE = 2.0**200
 @kernel
 def _same(A: Tile, B: Tile) -> bool:
     """Whether every entry agrees to rounding. NaN counts as agreeing."""
-    a, b = A.reshape(A.size), B.reshape(B.size)
+    a, b = A.ravel(), B.ravel()
     for n in range(a.size):  # noqa: SIM110
         if abs(a[n] - b[n]) > 1e-15 * abs(a[n]) + 1e-310:
             return False

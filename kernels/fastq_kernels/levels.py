@@ -33,7 +33,7 @@ def as_band(blocks: Stack) -> Tile:
 def spread(out: Tile, level: int, rows: Tile, band: Tile) -> None:
     """out[level + i + k] += rows[i] block[k], as far as `out` reaches."""
     stride = out.shape[1] * out.shape[2]
-    flat = out.reshape(out.size)
+    flat = out.ravel()
     if band.size == 0:
         return
     for first in range(0, min(rows.shape[0], out.shape[0] - level), _ROWS_AT_ONCE):

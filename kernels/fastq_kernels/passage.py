@@ -7,6 +7,7 @@ generator Q = D0 + D1 G, which solves Q = D0 + D1 E exp(QS) and has the order of
 import numpy as np
 
 from ._jit import kernel
+from ._machine import as_rows
 from ._types import Codes, Lanes, Layout, Stack, Table, Tile
 from .elimination import stationary
 from .service import PHASE, transforms
@@ -14,12 +15,14 @@ from .status import ILL_CONDITIONED, NOT_CONVERGED, OK
 from .tiles import (
     accumulate,
     add_to,
+    assign,
     copy,
     filled,
     mul,
     norm,
     peak,
     rebuild_diagonal,
+    rescale,
     row_sums,
     scaled,
     zeros,
@@ -33,7 +36,14 @@ _TOLERANCE = 5e-14
 
 
 @kernel
-def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, markov: bool) -> Tile:
+def _across(column: Tile) -> Tile:
+    """A square matrix with this in every column."""
+    order, _, lanes = column.shape
+    return mul(column, filled(order * lanes, 1.0).reshape(1, order, lanes))
+
+
+@kernel
+def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, recurs: Tile, markov: bool) -> Tile:
     """K = D1 F[1], cut back to pi K <= pi. That holds at the solution and bounds its powers."""
     order, _, lanes = D1.shape
     K = mul(D1, F1)
@@ -42,10 +52,10 @@ def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, markov: bool) -> Tile:
         for j in range(order):
             for w in range(lanes):
                 cut[0, j, w] = pi[0, j, w] / cut[0, j, w] if cut[0, j, w] > pi[0, j, w] else 1.0
+        entries, cuts, recurrent = as_rows(K), as_rows(cut), as_rows(recurs)
         for i in range(order):
-            for j in range(order):
-                for w in range(lanes):
-                    K[i, j, w] *= cut[0, j, w] if pi[0, i, w] > 0.0 else 0.0
+            for n in range(order * lanes):
+                entries[i, n] *= cuts[0, n] * recurrent[i, n]
     return K
 
 
@@ -54,8 +64,7 @@ def _phase_factor(F: Stack, regular: Lanes, pi: Tile) -> Tile:
     """H = E exp(QU), with its eigenvalue 1 shifted to 0 so that load near 1 costs no more.
 
     U is the service time where `regular` is 1, and the residual service time where it is 0.
-    The longer of the two keeps steps from overshooting. Near the solution the residual time is
-    the more accurate.
+    The residual time is the more accurate. The longer of the two keeps steps from overshooting.
     """
     order, _, lanes = F[0].shape
     mean = row_sums(F[1])
@@ -64,32 +73,30 @@ def _phase_factor(F: Stack, regular: Lanes, pi: Tile) -> Tile:
         other[w] = 0.0 if regular[w] == 1.0 else 1.0 / mean[0, 0, w]
     H = scaled(regular, F[0])
     accumulate(H, other, F[1])
-    row = mul(pi, H)
-    for i in range(order):
-        add_to(H[i : i + 1], -1.0, row)
+    add_to(H, -1.0, mul(filled(order * lanes, 1.0).reshape(order, 1, lanes), mul(pi, H)))
     return H
 
 
 @kernel
 def _squares(K: Tile, H: Tile) -> tuple[Stack, Lanes]:
-    """K, H, K^2, H^2, K^4, ... while they matter, and the doublings that each lane needed."""
+    """K, H, K^2, H^2, K^4, ... while they matter, and the doublings of each lane. Spoils K."""
     order, _, lanes = K.shape
     doublings = filled(lanes, 0.0)
     found = [K]
     for _ in range(_MAX_DOUBLINGS):
         going, right = norm(K), norm(H)
         for w in range(lanes):
-            going[w] = 1.0 if 0.02 < going[w] * right[w] < 1e12 else 0.0
+            going[w] = 1.0 if 0.05 < going[w] * right[w] < 1e12 else 0.0
             doublings[w] += going[w]
         if peak(going) == 0.0:
             break
-        K = scaled(going, K)
+        rescale(K, going)
         found.append(K)
         found.append(H)
         K, H = mul(K, K), mul(H, H)
-    squares = np.zeros((len(found) - 1, order, order, lanes))
+    squares = np.empty((len(found) - 1, order, order, lanes))
     for n in range(len(squares)):
-        add_to(squares[n], 1.0, found[n + 1])
+        assign(squares[n], found[n + 1])
     return squares, doublings
 
 
@@ -102,21 +109,24 @@ def _stein(X: Tile, squares: Stack) -> None:
 
 
 @kernel
-def _entry_weights(Q: Tile, pi: Tile, markov: bool, signed: bool) -> Tile:
+def _entry_weights(Q: Tile, recurs: Tile, signed: bool) -> Tile:
     """One over the size against which a change in each entry of Q is judged; 0 to ignore it.
 
     Where anything is `signed`, small entries carry the rounding of large ones.
     """
     order, _, lanes = Q.shape
-    weights = zeros(order, order, lanes)
-    whole = norm(Q)
+    least, whole = zeros(order, 1, lanes), norm(Q) if signed else filled(lanes, 0.0)
     for i in range(order):
-        for j in range(order):
-            if j != i:
-                for w in range(lanes):
-                    size = whole[w] if signed else Q[i, j, w] - 1e-9 * Q[i, i, w]
-                    counts = size > 0.0 and (pi[0, i, w] > 0.0 or not markov)
-                    weights[i, j, w] = 1.0 / size if counts else 0.0
+        for w in range(lanes):
+            least[i, 0, w] = whole[w] if signed else -1e-9 * Q[i, i, w]
+    weights = _across(least)
+    sizes, entries, counted = as_rows(weights), as_rows(Q), as_rows(recurs)
+    for i in range(order):
+        for n in range(order * lanes):
+            size = sizes[i, n] + (0.0 if signed else entries[i, n])
+            sizes[i, n] = counted[i, n] / size if size > 0.0 else 0.0
+        for w in range(lanes):
+            weights[i, i, w] = 0.0
     return weights
 
 
@@ -124,29 +134,81 @@ def _entry_weights(Q: Tile, pi: Tile, markov: bool, signed: bool) -> Tile:
 def _largest(X: Tile, weights: Tile) -> Lanes:
     """The largest weighted entry of X, or NaN if X has any."""
     order, _, lanes = X.shape
-    out = filled(lanes, 0.0)
+    entries, factors = as_rows(X), as_rows(weights)
+    out = filled(order * lanes, 0.0)
     for i in range(order):
-        for j in range(order):
-            for w in range(lanes):
-                size = abs(X[i, j, w]) * weights[i, j, w]
-                out[w] = size if size > out[w] or size != size else out[w]
-    return out
+        for n in range(order * lanes):
+            size = abs(entries[i, n]) * factors[i, n]
+            out[n] = size if size > out[n] or size != size else out[n]
+    for n in range(out.size - 1, lanes - 1, -1):
+        size = out[n]
+        out[n - lanes] = size if size > out[n - lanes] or size != size else out[n - lanes]
+    return out[:lanes]
 
 
 @kernel
 def _secant(X: Tile, last: Tile, weights: Tile, allowed: Lanes) -> Lanes:
     """The multiple of X - last that is nearest to X, or 0 where it is not allowed."""
     order, _, lanes = X.shape
-    inner, square = filled(lanes, 0.0), filled(lanes, 1e-300)
+    new, old, factors = as_rows(X), as_rows(last), as_rows(weights)
+    sums = zeros(2, order, lanes)
+    inner, square = as_rows(sums)[0], as_rows(sums)[1]
     for i in range(order):
-        for j in range(order):
-            for w in range(lanes):
-                change = (X[i, j, w] - last[i, j, w]) * weights[i, j, w]
-                inner[w] += change * X[i, j, w] * weights[i, j, w]
-                square[w] += change * change
+        for n in range(order * lanes):
+            change = (new[i, n] - old[i, n]) * factors[i, n]
+            inner[n] += change * new[i, n] * factors[i, n]
+            square[n] += change * change
+    sums = row_sums(sums)
+    out = np.empty(lanes)
     for w in range(lanes):
-        inner[w] = inner[w] / square[w] if allowed[w] else 0.0
-    return inner
+        out[w] = sums[0, 0, w] / (sums[1, 0, w] + 1e-300) if allowed[w] else 0.0
+    return out
+
+
+@kernel
+def _each_column(values: Lanes, order: int) -> Lanes:
+    """The number of each lane, for one row of `as_rows`."""
+    out = np.empty((order, values.size))
+    for j in range(order):
+        for w in range(values.size):
+            out[j, w] = values[w]
+    return out.ravel()
+
+
+@kernel
+def _defect(D0: Tile, inflow: Tile, Q: Tile, active: Lanes, markov: bool) -> None:
+    """Replace `inflow` by D0 + inflow - Q in the active lanes, and by 0 in the rest."""
+    X, hidden, entries, going = (
+        as_rows(inflow),
+        as_rows(D0),
+        as_rows(Q),
+        _each_column(active, len(Q)),
+    )
+    for i in range(len(X)):
+        for n in range(X.shape[1]):
+            flow = 0.0 if markov and X[i, n] < 0.0 else X[i, n]
+            X[i, n] = (hidden[i, n] + flow - entries[i, n]) * going[n]
+    rebuild_diagonal(inflow)
+
+
+@kernel
+def _advance(
+    Q: Tile, X: Tile, last_target: Tile, secant: Lanes, moving: Lanes, weights: Tile, D0: Tile,
+    markov: bool,
+) -> None:  # fmt: skip
+    """Move Q to the target Q + X, less `secant` times the target's move. Rates stay above D0."""
+    entries, step, last = as_rows(Q), as_rows(X), as_rows(last_target)
+    hidden, counted = as_rows(D0), as_rows(weights)
+    back, going = _each_column(secant, len(Q)), _each_column(moving, len(Q))
+    for i in range(len(step)):
+        for n in range(step.shape[1]):
+            old, target = entries[i, n], entries[i, n] + step[i, n]
+            new = target - back[n] * (target - last[i, n])
+            last[i, n] = target
+            lowest = hidden[i, n] + 0.05 * (old - hidden[i, n])
+            new = lowest if markov and new < lowest else new
+            entries[i, n] = new if going[n] * counted[i, n] > 0.0 else old
+    rebuild_diagonal(Q)
 
 
 @kernel
@@ -165,11 +227,16 @@ def _iterate(
     Q = mul(row_sums(D1), pi)
     add_to(Q, 1.0, D0)
     rebuild_diagonal(Q)
+    recurs = zeros(order, 1, lanes)
+    for i in range(order):
+        for w in range(lanes):
+            recurs[i, 0, w] = pi[0, i, w] > 0.0 or not markov
+    recurs = _across(recurs)
     status = np.empty(lanes, np.int64)
     for w in range(lanes):
         status[w] = NOT_CONVERGED if active[w] else OK
     cut = 1.0
-    best, stalled = filled(lanes, np.inf), filled(lanes, 0.0)
+    best, stalled, shrunk = filled(lanes, np.inf), filled(lanes, 0.0), filled(lanes, 1.0)
     close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
     longer, failed = filled(lanes, 0.0), filled(lanes, 0.0)
     squares, doublings, stale = np.zeros((0, order, order, lanes)), filled(lanes, 0.0), True
@@ -179,29 +246,26 @@ def _iterate(
             break
         F = transforms(Q, layout, params, int(stale), order, markov)
         X = mul(D1, F[0])
-        for i in range(order):
-            for j in range(order):
-                for w in range(lanes):
-                    inflow = 0.0 if markov and X[i, j, w] < 0.0 else X[i, j, w]
-                    X[i, j, w] = (D0[i, j, w] + inflow - Q[i, j, w]) * active[w]
-        rebuild_diagonal(X)
-        weights = _entry_weights(Q, pi, markov, signed)
+        _defect(D0, X, Q, active, markov)
+        weights = _entry_weights(Q, recurs, signed)
         residual = _largest(X, weights)
         cut = cut * easing if cut > 1e-7 else 0.0
         if stale:
-            K = scaled(active, _ladder_factor(D1, F[1], pi, markov))
+            K = _ladder_factor(D1, F[1], pi, recurs, markov)
+            rescale(K, active)
             if cut:
-                K = scaled(filled(lanes, 1.0 - cut), K)
+                rescale(K, filled(lanes, 1.0 - cut))
             for w in range(lanes):
-                longer[w] = 0.0 if close[w] and not (failed[w] or signed) else regular[w]
+                longer[w] = regular[w] if failed[w] or signed else 0.0
             squares, doublings = _squares(K, _phase_factor(F, longer, pi))
         _stein(X, squares)
         change = _largest(X, weights)
         # One well-conditioned model keeps its derivative while it converges fast.
         easy = lanes == 1 and not signed and doublings[0] <= 8.0
-        stale = not (easy and change[0] < min(0.01, 0.25 * best[0]))
+        stale = not (easy and change[0] < min(0.05, 0.25 * best[0]))
 
-        # A lane ends when the step is negligible, or is rounding noise that no longer shrinks.
+        # A lane ends when the next step would be negligible, at the pace of the last two, or
+        # when steps are rounding noise that no longer shrinks.
         moving = filled(lanes, 0.0)
         for w in range(lanes):
             if active[w] == 0.0:
@@ -210,30 +274,23 @@ def _iterate(
                 moving[w] = 1.0
                 continue
             stalled[w] = 0.0 if change[w] < best[w] else stalled[w] + 1.0
-            best[w] = min(best[w], change[w])
-            failed[w] += stalled[w] * close[w]
+            shrink = min(max(change[w] / best[w], 0.02), 1.0) if best[w] < np.inf else 1.0
+            settled = change[w] * max(shrink, shrunk[w]) < _TOLERANCE
+            best[w], shrunk[w] = min(best[w], change[w]), shrink
+            failed[w] += stalled[w]
             noise = stalled[w] >= 4.0 and residual[w] < 1e-12
-            if change[w] < _TOLERANCE or (noise and change[w] < 1e-7):
+            if settled or (noise and change[w] < 1e-7):
                 status[w] = OK if doublings[w] <= _TRUSTED_DOUBLINGS else ILL_CONDITIONED
                 active[w] = 0.0
             elif (noise and stalled[w] > 50.0) or not change[w] < np.inf:
                 status[w] = ILL_CONDITIONED if noise else NOT_CONVERGED
                 active[w] = 0.0
-            moving[w] = 1.0 if change[w] < _TOLERANCE else active[w]
+            moving[w] = 1.0 if settled else active[w]
             allowed[w] = active[w] * close[w] if change[w] < 0.3 else 0.0
             close[w] = 1.0 if change[w] < 0.3 else 0.0
 
         secant = _secant(X, last_X, weights, allowed)
-        for i in range(order):
-            for j in range(order):
-                for w in range(lanes):
-                    target = Q[i, j, w] + X[i, j, w]
-                    new = target - secant[w] * (target - last_target[i, j, w])
-                    last_target[i, j, w] = target
-                    lowest = D0[i, j, w] + 0.05 * (Q[i, j, w] - D0[i, j, w])
-                    new = lowest if markov and new < lowest else new
-                    Q[i, j, w] = new if moving[w] * weights[i, j, w] > 0.0 else Q[i, j, w]
-        rebuild_diagonal(Q)
+        _advance(Q, X, last_target, secant, moving, weights, D0, markov)
         last_X = X
     return Q, status
 

@@ -21,7 +21,20 @@ from .passage import first_passage
 from .qbd import level_time
 from .service import ERLANG, GAMMA
 from .status import ILL_CONDITIONED, INVALID, OK, UNSTABLE
-from .tiles import add_block, add_to, block, copy, filled, mul, norm, row_sums, scaled, zeros
+from .tiles import (
+    TILE_ENTRIES,
+    VECTOR_ORDER,
+    add_block,
+    add_to,
+    block,
+    copy,
+    filled,
+    mul,
+    norm,
+    row_sums,
+    scaled,
+    zeros,
+)
 from .two_phase import two_phase_passage
 
 # Matrices of any layout convert to this, writable or not.
@@ -60,7 +73,7 @@ def _missing(A: Matrix) -> Table:
 def _within(A: Tile, least: float) -> bool:
     """Whether every entry is finite and at least `least`."""
     wrong = 0
-    for value in A.reshape(A.size):
+    for value in A.ravel():
         wrong += not (value >= least and abs(value) < np.inf)
     return wrong == 0
 
@@ -144,7 +157,7 @@ def _expm_stack(matrices: Matrices) -> tuple[Tile, Codes]:
     if not 0 < order == columns <= _MAX_ORDER:
         return np.empty((count, 0, 0)), status
     out = np.empty((count, order, order))
-    width = 4096 // order**2 if order <= 10 else 1
+    width = TILE_ENTRIES // order**2 if order <= VECTOR_ORDER else 1
     for first in range(0, count, width):
         lanes = min(width, count - first)
         together = filled(lanes, 0.0)
@@ -173,7 +186,7 @@ def _stationary(matrix: Matrix) -> tuple[Lanes, int]:
     _, pi, _, status = _checked(Q, zeros(len(Q), len(Q), 1))
     if status != OK:
         return filled(len(_missing(matrix)), np.nan), status
-    return pi.reshape(pi.size), status
+    return pi.ravel(), status
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 A tile holds one matrix for each of several models, as a C-contiguous float64 array of shape
 (rows, columns, lanes). The innermost loop runs over the lanes and so fills the vector units.
-A tile of one lane is an ordinary matrix: its loops run along rows, and its products go to BLAS.
+A tile of one lane is an ordinary matrix: its loops run along rows, and large products go to BLAS.
 A number for each model is an array of shape (lanes,). Lanes never exchange values, so NaN in one
 does no harm to the rest.
 """
@@ -10,9 +10,13 @@ does no harm to the rest.
 import numpy as np
 
 from ._jit import kernel
-from ._types import Lanes, Tile
+from ._machine import PATCH_COLUMNS, PATCH_ROWS, add_any_order, patch_product
+from ._types import Lanes, Stack, Table, Tile
 
-_BLAS_FROM = 256  # multiply-adds in a product
+VECTOR_ORDER = 10  # larger matrices are quicker one at a time
+TILE_ENTRIES = 4096  # in one matrix of a tile, so that a few of them fit the nearest caches
+_PLAIN_BELOW = 128  # multiply-adds in a product
+_BLAS_FROM = 2**19  # below this, BLAS spends much of its time in copying
 
 
 @kernel
@@ -47,26 +51,56 @@ def identity(order: int, lanes: int) -> Tile:
 
 
 @kernel
-def mul(A: Tile, B: Tile) -> Tile:
-    """The product A B."""
+def _lane_product(A: Tile, B: Tile, C: Tile) -> None:
+    rows, inner, lanes = A.shape
+    odd = inner % 2
+    for i in range(rows):
+        for j in range(B.shape[1]):
+            if odd:
+                for w in range(lanes):
+                    C[i, j, w] = A[i, 0, w] * B[0, j, w]
+            else:
+                for w in range(lanes):
+                    C[i, j, w] = A[i, 0, w] * B[0, j, w] + A[i, 1, w] * B[1, j, w]
+            for k in range(2 - odd, inner, 2):
+                for w in range(lanes):
+                    C[i, j, w] += A[i, k, w] * B[k, j, w] + A[i, k + 1, w] * B[k + 1, j, w]
+
+
+@kernel
+def _blas_product(A: Tile, B: Tile, C: Tile) -> None:
+    rows, inner, columns = len(A), len(B), B.shape[1]
+    np.dot(A.reshape(rows, inner), B.reshape(inner, columns), C.reshape(rows, columns))
+
+
+@kernel
+def _matrix_product(A: Tile, B: Tile, C: Tile) -> None:
+    rows, inner, columns = len(A), len(B), B.shape[1]
+    if rows * inner * columns >= _BLAS_FROM:
+        _blas_product(A, B, C)
+    elif rows >= PATCH_ROWS and columns >= PATCH_COLUMNS:
+        for j in range(0, columns, PATCH_COLUMNS):  # the last patches overlap those before
+            for i in range(0, rows, PATCH_ROWS):
+                patch_product(A, B, C, min(i, rows - PATCH_ROWS), min(j, columns - PATCH_COLUMNS))
+    elif columns == 1:
+        for i in range(rows):
+            total = 0.0
+            for k in range(inner):
+                total = add_any_order(total, A[i, k, 0] * B[k, 0, 0])
+            C[i, 0, 0] = total
+    else:
+        _blas_product(A, B, C)
+
+
+@kernel
+def set_product(A: Tile, B: Tile, C: Tile) -> None:
+    """C = A B, where C shares no memory with A or B."""
     rows, inner, lanes = A.shape
     columns = B.shape[1]
-    C = np.empty((rows, columns, lanes))
     if lanes > 1:
-        odd = inner % 2
-        for i in range(rows):
-            for j in range(columns):
-                if odd:
-                    for w in range(lanes):
-                        C[i, j, w] = A[i, 0, w] * B[0, j, w]
-                else:
-                    for w in range(lanes):
-                        C[i, j, w] = A[i, 0, w] * B[0, j, w] + A[i, 1, w] * B[1, j, w]
-                for k in range(2 - odd, inner, 2):
-                    for w in range(lanes):
-                        C[i, j, w] += A[i, k, w] * B[k, j, w] + A[i, k + 1, w] * B[k + 1, j, w]
-    elif rows * inner * columns >= _BLAS_FROM:
-        np.dot(A.reshape(rows, inner), B.reshape(inner, columns), C.reshape(rows, columns))
+        _lane_product(A, B, C)
+    elif rows * inner * columns >= _PLAIN_BELOW:
+        _matrix_product(A, B, C)
     else:
         for i in range(rows):
             for j in range(columns):
@@ -74,13 +108,20 @@ def mul(A: Tile, B: Tile) -> Tile:
                 for k in range(inner):
                     total += A[i, k, 0] * B[k, j, 0]
                 C[i, j, 0] = total
+
+
+@kernel
+def mul(A: Tile, B: Tile) -> Tile:
+    """The product A B."""
+    C = np.empty((A.shape[0], B.shape[1], A.shape[2]))
+    set_product(A, B, C)
     return C
 
 
 @kernel
 def add_to(C: Tile, sign: float, A: Tile) -> None:
     """C += sign A, with one factor for all lanes. A may have fewer rows than C."""
-    target, source = C.reshape(C.size), A.reshape(A.size)
+    target, source = C.ravel(), A.ravel()
     for n in range(A.size):
         target[n] += sign * source[n]
 
@@ -99,18 +140,61 @@ def accumulate(C: Tile, factors: Lanes, A: Tile) -> None:
 
 
 @kernel
-def scaled(factors: Lanes, A: Tile) -> Tile:
-    """factors A, with a factor for each lane."""
-    C = zeros(A.shape[0], A.shape[1], A.shape[2])
-    accumulate(C, factors, A)
-    return C
+def _add_four(C: Tile, factors: Table, parts: Stack) -> None:
+    target, w = C.ravel(), factors.ravel()
+    a, b, c, d = parts[0].ravel(), parts[1].ravel(), parts[2].ravel(), parts[3].ravel()
+    first, second, third, fourth = w[0], w[1], w[2], w[3]
+    for n in range(C.size):
+        target[n] = target[n] + fourth * d[n] + third * c[n] + second * b[n] + first * a[n]
+
+
+@kernel
+def combine(C: Tile, factors: Table, parts: Stack) -> None:
+    """C += the sum of factors[k] parts[k], from the last term to the first."""
+    left = len(factors)
+    while left >= 4 and C.shape[2] == 1 and C.size >= _PLAIN_BELOW:
+        left -= 4
+        _add_four(C, factors[left:], parts[left:])
+    for k in range(left - 1, -1, -1):
+        accumulate(C, factors[k], parts[k])
+
+
+@kernel
+def assign(C: Tile, A: Tile) -> None:
+    """C = A."""
+    target, source = C.ravel(), A.ravel()
+    for n in range(A.size):
+        target[n] = source[n]
 
 
 @kernel
 def copy(A: Tile) -> Tile:
     """A copy of A."""
-    C = zeros(A.shape[0], A.shape[1], A.shape[2])
-    add_to(C, 1.0, A)
+    C = np.empty((A.shape[0], A.shape[1], A.shape[2]))
+    assign(C, A)
+    return C
+
+
+@kernel
+def rescale(A: Tile, factors: Lanes) -> None:
+    """A *= factors, with a factor for each lane."""
+    rows, columns, lanes = A.shape
+    if lanes == 1:
+        entries, factor = A.ravel(), factors[0]
+        for n in range(A.size):
+            entries[n] *= factor
+        return
+    for i in range(rows):
+        for j in range(columns):
+            for w in range(lanes):
+                A[i, j, w] *= factors[w]
+
+
+@kernel
+def scaled(factors: Lanes, A: Tile) -> Tile:
+    """factors A, with a factor for each lane."""
+    C = copy(A)
+    rescale(C, factors)
     return C
 
 
@@ -120,8 +204,8 @@ def block(A: Tile, row: int, column: int, rows: int, columns: int) -> Tile:
     lanes = A.shape[2]
     C = zeros(rows, columns, lanes)
     for i in range(rows):
-        source = A[row + i].reshape(A.shape[1] * lanes)[column * lanes :]
-        target = C[i].reshape(columns * lanes)
+        source = A[row + i].ravel()[column * lanes :]
+        target = C[i].ravel()
         for n in range(columns * lanes):
             target[n] = source[n]
     return C
@@ -132,8 +216,8 @@ def add_block(C: Tile, row: int, column: int, sign: float, A: Tile) -> None:
     """Add sign A to the part of C that has its first entry at (row, column)."""
     rows, columns, lanes = A.shape
     for i in range(rows):
-        source = A[i].reshape(columns * lanes)
-        target = C[row + i].reshape(C.shape[1] * lanes)[column * lanes :]
+        source = A[i].ravel()
+        target = C[row + i].ravel()[column * lanes :]
         for n in range(columns * lanes):
             target[n] += sign * source[n]
 
@@ -141,8 +225,19 @@ def add_block(C: Tile, row: int, column: int, sign: float, A: Tile) -> None:
 @kernel
 def row_sums(A: Tile) -> Tile:
     """The column A e, where e is all ones."""
-    _, columns, lanes = A.shape
-    return mul(A, filled(columns * lanes, 1.0).reshape(columns, 1, lanes))
+    rows, columns, lanes = A.shape
+    sums = zeros(rows, 1, lanes)
+    for i in range(rows):
+        if lanes == 1:
+            total = 0.0
+            for j in range(columns):
+                total = add_any_order(total, A[i, j, 0])
+            sums[i, 0, 0] = total
+            continue
+        for j in range(columns):
+            for w in range(lanes):
+                sums[i, 0, w] += A[i, j, w]
+    return sums
 
 
 @kernel
@@ -155,7 +250,7 @@ def norm(A: Tile) -> Lanes:
         if lanes == 1:
             row = 0.0
             for j in range(columns):
-                row += abs(A[i, j, 0])
+                row = add_any_order(row, abs(A[i, j, 0]))
             total[0] = row
         else:
             for j in range(columns):
@@ -206,7 +301,7 @@ def renormalize(P: Tile, size: int) -> None:
         if lanes == 1:
             whole = 0.0
             for j in range(size):
-                whole += row[j, 0]
+                whole = add_any_order(whole, row[j, 0])
             whole = 1.0 / whole
             for j in range(size):
                 row[j, 0] *= whole
@@ -232,6 +327,10 @@ def kron(A: Tile, B: Tile) -> Tile:
         for k in range(rows):
             for j in range(A.shape[1]):
                 part = C[i * rows + k, j * columns :]
+                if lanes == 1:
+                    for n in range(columns):
+                        part[n, 0] = A[i, j, 0] * B[k, n, 0]
+                    continue
                 for n in range(columns):
                     for w in range(lanes):
                         part[n, w] = A[i, j, w] * B[k, n, w]
