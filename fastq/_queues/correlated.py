@@ -16,6 +16,7 @@ from .._batch import Operand, run
 from .._distributions.base import Curve, Distribution
 from .._distributions.phase import MatrixLaw
 from .._processes.markovian import RAP
+from . import contour
 from .embedded import lagged, read_covariances, with_correlated_service
 from .solution import InfiniteBuffer, Kind, LengthCurve
 
@@ -43,8 +44,12 @@ def _solve_tile(
     D0: Array, D1: Array, S0: Array, S1: Array, load: Array, markov: bool
 ) -> tuple[Any, ...]:
     """Y, R, (I - R)^-1, the empty level and the status. The levels must sum to one."""
-    Y, empty, status = qbd.solve_qbd(D0, D1, S0, S1, markov)
-    R = tiles.mul(tiles.kron(D1, tiles.identity(len(S0), load.size)), Y)
+    Y = contour.level_time(D0, D1, S0, S1) if markov and load.size == 1 else None
+    if Y is None:
+        Y, status = qbd.solve_levels(D0, D1, S0, S1, markov)
+    else:
+        status = np.zeros(1, np.int64)
+    R, empty = qbd.empty_level(D0, D1, S1, Y, status, markov)
     levels = _inverse(tiles.identity(len(R), load.size) - R)
     empty *= 1.0 - load
     total = tiles.mul(empty, levels).sum(axis=(0, 1))

@@ -100,19 +100,51 @@ def level_time(up: Tile, local: Tile, down: Tile, markov: bool) -> tuple[Tile, C
 
 
 @kernel
-def solve_qbd(D0: Tile, D1: Tile, S0: Tile, S1: Tile, markov: bool) -> tuple[Tile, Tile, Codes]:
-    """Y of `level_time`, the law of the phase in an empty queue, and a status."""
+def _up_times(D1: Tile, A: Tile) -> Tile:
+    """up A, without forming up."""
+    order, _, lanes = A.shape
+    return mul(D1, A.reshape(len(D1), order * order // len(D1), lanes)).reshape(order, order, lanes)
+
+
+@kernel
+def _times_down(A: Tile, S1: Tile) -> Tile:
+    """A down, without forming down."""
+    order, _, lanes = A.shape
+    return mul(A.reshape(order * order // len(S1), len(S1), lanes), S1).reshape(order, order, lanes)
+
+
+@kernel
+def substitute(D0: Tile, D1: Tile, S0: Tile, S1: Tile, G: Tile) -> tuple[Tile, Tile]:
+    """Y of `level_time` and Y down, if excursions above a level ended as the stochastic G says."""
+    lanes = G.shape[2]
+    first = _up_times(D1, G)
+    add_to(first, 1.0, kron_sum(D0, S0))
+    exits = kron(filled(len(D0) * lanes, 1.0).reshape(len(D0), 1, lanes), row_sums(S1))
+    Y = occupation(first, exits, True)
+    return Y, _times_down(Y, S1)
+
+
+@kernel
+def solve_levels(D0: Tile, D1: Tile, S0: Tile, S1: Tile, markov: bool) -> tuple[Tile, Codes]:
+    """`level_time` of the queue."""
     up, local, down = qbd_blocks(D0, D1, S0, S1)
-    Y, status = level_time(up, local, down, markov)
-    R = mul(up, Y)
-    idle = mul(R, down)
-    add_to(idle, 1.0, kron(D0, identity(S0.shape[0], D0.shape[2])))
+    return level_time(up, local, down, markov)
+
+
+@kernel
+def empty_level(
+    D0: Tile, D1: Tile, S1: Tile, Y: Tile, status: Codes, markov: bool
+) -> tuple[Tile, Tile]:
+    """R and the law of the phase in an empty queue. `status` says where that is not unique."""
+    R = _up_times(D1, Y)
+    idle = _times_down(R, S1)
+    add_to(idle, 1.0, kron(D0, identity(S1.shape[0], D0.shape[2])))
     rebuild_diagonal(idle)
     empty, classes = stationary(idle, markov)
     for w in range(status.size):
         if classes[w] != 1 and status[w] == OK:
             status[w] = NOT_UNIQUE
-    return Y, empty, status
+    return R, empty
 
 
 @kernel
