@@ -203,7 +203,7 @@ def joint_shape(**shapes: Shape) -> Shape:
     return joint
 
 
-def pick(values: Array, core: int, index: Index) -> Array:
+def pick(values: NDArray[Any], core: int, index: Index) -> NDArray[Any]:
     """The part of `values` for one model of a batch to which it broadcasts."""
     batch = values.shape[: values.ndim - core]
     own = index[len(index) - len(batch) :]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._arrays import Array, Index, Result, lazy, pick, result
 from .._distributions.base import Curve, Distribution
-from .._queues.independent import IndependentService
+from .._queues.independent import IndependentService, Passage
 from .._queues.queue import Queue
 from .._queues.results import Delay
 from .._queues.solution import Kind, LengthCurve, Solution
@@ -23,8 +23,8 @@ class Marked(IndependentService):
         self._whole, self._marks = whole, marks
 
     @lazy
-    def _passage(self) -> list[Any]:
-        found = self._whole._passage[:3]  # the means that may follow are those of all customers
+    def _passage(self) -> Passage:
+        found = self._whole._passage._replace(means=None)  # those are of all customers
         self._panels, self._memory = self._whole._panels, self._whole._memory
         return found
 

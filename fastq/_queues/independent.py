@@ -1,7 +1,7 @@
 """MAP/G/1: independent service times with any law, and an infinite buffer."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,15 @@ from .tails import LadderTails
 
 MATRIX_PHASES = 256  # up to here, laws with phase-type service come from a matrix exponential
 _MAX_PANELS = 64
+
+
+class Passage(NamedTuple):
+    """The generator Q = D0 + D1 G of each model, its stationary row g, and a status."""
+
+    Q: Array
+    g: Array
+    status: NDArray[np.int64]
+    means: Array | None = None  # the first row of `workload_moments`, if it came in the same pass
 
 
 def _transforms_tile(Q: Array, params: Array, layout: Any, top: int, markov: bool) -> Array:
@@ -107,11 +116,8 @@ class IndependentService(InfiniteBuffer):
         return run(function, self.shape, operands, *constants, where=self.solved, **sizes)
 
     @lazy
-    def _passage(self) -> list[Any]:
-        """Q, its stationary row and the status, with a quadrature fine enough for them.
-
-        With two phases and no quadrature, the first row of `workload_moments` follows.
-        """
+    def _passage(self) -> Passage:
+        """The solution, with a quadrature fine enough for it."""
         arrivals = self.arrivals
         stable = None if self.refused is None else self.refused == 0
         while True:
@@ -130,8 +136,8 @@ class IndependentService(InfiniteBuffer):
             else:
                 operands += (self._seen[0], 2), (arrivals._pi, 2), (self.load, 0), params
                 call = [moments.solve_two_phases, self.shape, operands, layout]
-            found = run(*call, order=arrivals._order, memory=self._memory, where=stable)
-            if self.service._exact is not None or self._settled(found[0], stable):
+            found = Passage(*run(*call, order=arrivals._order, memory=self._memory, where=stable))
+            if self.service._exact is not None or self._settled(found.Q, stable):
                 return found
 
     def _settled(self, Q: Array, where: Any) -> bool:
@@ -160,7 +166,7 @@ class IndependentService(InfiniteBuffer):
         return gap < 1e-12
 
     def _outcome(self) -> NDArray[np.int64]:
-        Q, _, status = self._passage[:3]
+        Q, _, status, _ = self._passage
         if not self.arrivals._markov:  # then other solutions exist, and only their spectra differ
             roots = np.linalg.eigvals(np.nan_to_num(Q))
             wrong = roots.real.max(axis=-1) > 1e-9 * np.abs(roots).max(axis=-1)
@@ -170,12 +176,12 @@ class IndependentService(InfiniteBuffer):
     @lazy
     def y0(self) -> Array:
         """P(empty; phase), as a row."""
-        return np.asarray((1.0 - self.load)[..., None, None] * self._passage[1])
+        return np.asarray((1.0 - self.load)[..., None, None] * self._passage.g)
 
     @lazy
     def G(self) -> Array:
         """The phase at the end of a busy period, given that at its start."""
-        operands = [(self._passage[0], 2)]
+        operands = [(self._passage.Q, 2)]
         params, layout = self._encoded(1)
         constants = layout, 0, self.arrivals._markov
         F = self._run(_transforms_tile, [*operands, params], *constants)
@@ -184,8 +190,8 @@ class IndependentService(InfiniteBuffer):
     def at(self, index: Index) -> "IndependentService":
         parts = self.arrivals._at(index), self.service._model(index), pick(self.load, 0, index)
         model = IndependentService(*parts, (), None)
-        Q, g, status = self._passage[:3]
-        model._passage = [pick(Q, 2, index), pick(g, 2, index), pick(status, 0, index)]
+        Q, g, status, _ = self._passage
+        model._passage = Passage(pick(Q, 2, index), pick(g, 2, index), pick(status, 0, index))
         model._panels = self._panels
         return model
 
@@ -201,13 +207,13 @@ class IndependentService(InfiniteBuffer):
     def _scaled_moments(self, k: int) -> Array:
         """Row k of `workload_moments`. It is finite if the service has a moment of order k + 1."""
         arrivals = self.arrivals
-        if k == 1 and len(self._passage) > 3:
-            return np.asarray(self._passage[3])
+        if k == 1 and self._passage.means is not None:
+            return self._passage.means
         missing = None if self.service._exact else self.service._moment(k + 1) == np.inf
         if missing is not None and missing.all():
             return np.full((*self.shape, 2), np.inf)
-        operands = [(arrivals._D1, 2), (self._seen[0], 2), (self._passage[0], 2)]
-        operands += [(arrivals._pi, 2), (self._passage[1], 2), (self.load, 0)]
+        operands = [(arrivals._D1, 2), (self._seen[0], 2), (self._passage.Q, 2)]
+        operands += [(arrivals._pi, 2), (self._passage.g, 2), (self.load, 0)]
         params, layout = self._encoded(k + 1)
         constants = layout, k, arrivals._markov
         rows = self._run(moments.workload_moments, [*operands, params], *constants)[0]
@@ -237,7 +243,7 @@ class IndependentService(InfiniteBuffer):
 
     @lazy
     def _tails(self) -> LadderTails:
-        Q, g = self._passage[:2]
+        Q, g, _, _ = self._passage
         return LadderTails(self.arrivals, self.service, Q, g[0], self.y0[0], self._weights)
 
     def curve(self, kind: Kind, curve: Curve, x: Array) -> Array:
@@ -265,7 +271,7 @@ class IndependentService(InfiniteBuffer):
         arrivals, s = self.arrivals, np.asarray(s)
         size = np.where(s == 0, 1.0, np.abs(s))
         params, layout = self._encoded(1, size.max())
-        operands = [(arrivals._D1, 2), (self._passage[0], 2), (self.y0, 2), (size, 0), params]
+        operands = [(arrivals._D1, 2), (self._passage.Q, 2), (self.y0, 2), (size, 0), params]
         shape = np.broadcast_shapes(self.shape, s.shape)
         row = run(
             _workload_transform_tile, shape, operands, layout, arrivals._markov,
@@ -293,7 +299,7 @@ class IndependentService(InfiniteBuffer):
             return np.full((*self.shape, k), np.inf)
         order = (k + 2) * arrivals._order
         check_states(order, (), f"the matrix for moment {k} of the length")
-        operands = [(arrivals._D0, 2), (arrivals._D1, 2), (self._passage[0], 2), (arrivals._pi, 2)]
+        operands = [(arrivals._D0, 2), (arrivals._D1, 2), (self._passage.Q, 2), (arrivals._pi, 2)]
         params, layout = self._encoded(k + 1)
         found = self._run(
             _length_tile, [*operands, (self.y0, 2), params], layout, k, arrivals._markov,
@@ -311,7 +317,7 @@ class IndependentService(InfiniteBuffer):
         *constants: Any,
     ) -> list[Any]:
         """Run a function of `lengths`, with as many Poisson events as the service needs."""
-        arrivals, Q = self.arrivals, self._passage[0]
+        arrivals, Q = self.arrivals, self._passage.Q
         theta = event_rate(arrivals, Q)
         if self.solved is not None:
             theta = np.where(self.solved, theta, np.nan)
@@ -361,7 +367,7 @@ class IndependentService(InfiniteBuffer):
     def departure_covariances(self, lags: Array, summed: bool) -> Array:
         arrivals, exact = self.arrivals, self.service._exact
         if exact and lags.max() == 1 and not summed and arrivals._order <= 3 and self._mild:
-            operands = [(arrivals._D0, 2), (arrivals._D1, 2), (self._passage[0], 2), (self.y0, 2)]
+            operands = [(arrivals._D0, 2), (arrivals._D1, 2), (self._passage.Q, 2), (self.y0, 2)]
             operands += [(arrivals._rate, 0), exact.params]
             constants = exact.layout, arrivals._markov
             found = self._run(

@@ -25,7 +25,7 @@ from .._processes.base import Process
 from .._processes.markovian import RAP
 from .._processes.renewal import Renewal, matrix_form
 from .correlated import _reversed_law
-from .independent import MATRIX_PHASES, IndependentService, after_idling
+from .independent import MATRIX_PHASES, IndependentService, Passage, after_idling
 from .solution import Kind
 
 _LEAST_PAIRS = 16  # of arrival and service phases, below which their product is no burden
@@ -116,8 +116,8 @@ class SumSpace(IndependentService):
         return solve_sum_space(self.arrivals, self._server, self.load, self.shape, stable)
 
     @lazy
-    def _passage(self) -> list[Any]:
-        return list(self._solved[:3]) if self._throughout else super()._passage
+    def _passage(self) -> Passage:
+        return Passage(*self._solved[:3]) if self._throughout else super()._passage
 
     def _encoded(self, order: int, rate: float = 0.0) -> Encoded:
         """Only the figures that work on pairs of phases ask for this, so their limit is here."""
