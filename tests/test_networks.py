@@ -49,6 +49,37 @@ def test_the_documented_weak_case():
         fq.Queue(fq.Erlang(2, 2), H2.with_mean(0.7)).departures.approximate()
 
 
+@pytest.mark.parametrize("service", [D(0), D(1e-5), M(1e6), fq.Erlang(8, 1e7)])
+@pytest.mark.parametrize("arrivals", [cases.bursty(), fq.Erlang(3, 2), H2])
+def test_a_server_that_delays_nobody_hands_on_its_arrivals(arrivals, service):
+    after = fq.tandem(arrivals, [service, M(2)])[1]
+    assert_allclose(after.waiting.mean(), fq.Queue(arrivals, M(2)).waiting.mean(), rtol=0.01)
+
+
+@pytest.mark.parametrize("service", [M(20), H2.with_mean(0.05)])
+def test_regular_arrivals_stay_regular_behind_a_light_load(service):
+    net = fq.tandem(fq.Erlang(3, 3), [service, fq.Erlang(2, 2 / 0.7)])
+    sim = fq.simulate(net, customers=1_000_000, seed=0)
+    assert_allclose(net[1].waiting.mean(), sim[1].waiting.mean(), rtol=0.03)
+
+
+def test_departures_where_no_service_sees_two_arrivals():
+    for queue in (
+        fq.Queue(fq.Erlang(10, 10), D(0.1)),
+        fq.Queue(fq.Erlang(10, 10), D(0.1), capacity=5),
+        fq.Queue(fq.BMAP([[-0.3]], [[0.2]], [[0.1]]), D(1e-5)),
+    ):
+        out = queue.departures
+        model = out.approximate()
+        assert_allclose(model.interval.scv(), out.interval.scv(), rtol=0.01)
+        assert_allclose(model.autocorrelation(1), out.autocorrelation(1), atol=0.005)
+
+
+def test_departures_with_no_variance_are_not_fitted():
+    with pytest.raises(fq.InvalidModelError, match="node 0, the service has no finite variance"):
+        fq.tandem(cases.bursty(), [stats.pareto(1.5, scale=0.2), M(2)])[1]
+
+
 def test_compact_models_obey_their_bound_and_batch():
     with pytest.warns(fq.FastqWarning, match="unstable"):
         out = fq.Queue(cases.bursty(), fq.Erlang(2, [4, 2, 1])).departures

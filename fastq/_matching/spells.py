@@ -11,7 +11,7 @@ import scipy
 
 from fastq_kernels.spells import spell_figures, unpack
 
-from .._arrays import MAX_STATES, Array, check_states, whole
+from .._arrays import Array, check_states, whole
 from .._processes.markovian import RAP, from_matrices
 from .signature import COUNTS, FIRST_NEAR_TILT, Signature
 from .starts import Hint, Start, starts
@@ -35,6 +35,11 @@ class Fit(NamedTuple):
     parameters: Array
 
     @property
+    def good(self) -> bool:
+        """Whether no other start is worth a search."""
+        return self.error < _GOOD
+
+    @property
     def poor(self) -> bool:
         """Whether the spreads are missed by so much that a user should know."""
         return self.error > _POOR
@@ -43,7 +48,7 @@ class Fit(NamedTuple):
 def read_states(states: Any) -> int:
     """The bound on the states of a fitted MAP."""
     most = DEFAULT_STATES if states is None else whole(states, "states", FEWEST_STATES)
-    check_states(most, (), "the fitted MAP", MAX_STATES)
+    check_states(most, (), "the fitted MAP")
     return most
 
 

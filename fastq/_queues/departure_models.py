@@ -14,6 +14,7 @@ import numpy as np
 from .._arrays import Array, check_states, whole
 from .._distributions.base import Distribution
 from .._errors import InvalidModelError, report, warn
+from .._matching.signature import FIRST_NEAR_TILT
 from .._matching.spells import Fit, fit_signature, read_states
 from .._matching.starts import Hint
 from .._processes.markovian import MAP, RAP, Poisson, stacked, with_failures
@@ -232,7 +233,12 @@ def compact_model(
         ):
             return _build(solution, "truncated", capacity), None
     hint = Hint(float(solution.utilization()), float(law._scv()))
-    fit = fit_signature(departure_signature(solution), hint, states, earlier, horizon)
+    goal = departure_signature(solution)
+    fit = fit_signature(goal, hint, states, earlier, horizon)
+    # At a light load regular arrivals show through, and need more stages than the service has.
+    smooth = Hint(0.7, max(float(goal.figures[0, FIRST_NEAR_TILT, 0]), 0.05))
+    if earlier is None and not fit.good and smooth.scv < min(hint.scv, 1.0):
+        fit = min(fit, fit_signature(goal, smooth, states, None, horizon), key=lambda f: f.error)
     return fit.process, fit
 
 

@@ -10,6 +10,7 @@ from fastq_kernels.levels import as_band, covariances
 from .._arrays import Array
 from .._distributions.base import Distribution
 from .._distributions.encoding import Request
+from .._errors import ConvergenceError, InvalidModelError
 from .._matching.signature import (
     COUNTS,
     FIRST_NEAR_TILT,
@@ -29,6 +30,7 @@ from .rewards import left_behind
 
 _LONGEST = int(COUNTS[NEAR - 1])
 _FLOOR = 1e-7  # of a block or a level
+_WAY_UP = 1e-30
 _FEW_PHASES = 4
 
 
@@ -129,12 +131,21 @@ def _transforms(solution: Any, x: Array, tilt: float, rate: float, idling: Array
 def departure_signature(solution: Any) -> Signature:
     """The queue's own for the near counts, and that of the arrivals for the longest."""
     rate, arrivals = float(solution.throughput()), solution.arrivals
-    tilts = tilts_for(float(solution.departure_interval()._scv()))
+    scv = float(solution.departure_interval()._scv())
+    if scv == np.inf:
+        raise InvalidModelError(
+            "the service has no finite variance, so no MAP is like these departures. Simulate them."
+        )
+    tilts = tilts_for(scv)
     capacity = 40 + 25 * float(solution.length_binomials(1)[0] / max(solution.utilization(), 1e-9))
     capacity = int(
         min(capacity, solution.capacity if isinstance(solution, FiniteBuffer) else 2**15)
     )
-    x, _ = left_behind(*_blocks(solution, 0.0, capacity), capacity, arrivals._markov)
+    A, wake = _blocks(solution, 0.0, capacity)
+    # The elimination needs a way up from every level, and in light traffic the floor leaves none.
+    A = np.concatenate([A, 0 * A[:1]])
+    A[2] += _WAY_UP * A.sum(axis=0)
+    x, _ = left_behind(A, wake, capacity, arrivals._markov)
     kept = _lumped(
         x, min(_LONGEST + 2, int((np.cumsum(x[::-1].sum(axis=(1, 2))) > _FLOOR).sum()) + 1)
     )
@@ -150,4 +161,6 @@ def departure_signature(solution: Any) -> Signature:
         figures[: len(sums), j] = figures_from(sums, COUNTS[: len(sums)], tilts[j])
         if j <= FIRST_NEAR_TILT and len(sums) == NEAR and sums[-1, 0] < np.exp(0.3):
             break
+    if not np.isfinite(figures[0, FIRST_NEAR_TILT, 0]):  # a fit to nothing would seem perfect
+        raise ConvergenceError("the statistics to which departures are fitted could not be found")
     return Signature(rate, tilts, figures, float(solution.departure_idi()))
