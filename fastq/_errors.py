@@ -70,6 +70,13 @@ _ERRORS = {
 }
 
 
+def status_of(error: FastqError) -> Status:
+    """The status in a batch of a model that raised this alone."""
+    if isinstance(error, UnstableQueueError):
+        return Status.UNSTABLE
+    return Status.NOT_CONVERGED if isinstance(error, ConvergenceError) else Status.INVALID
+
+
 class Held(NamedTuple):
     """The warnings that `quiet` held back: those of failed models as statuses, and the rest."""
 

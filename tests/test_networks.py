@@ -138,6 +138,57 @@ def test_a_faster_constant_service_never_waits():
     )
 
 
+@pytest.mark.parametrize("names", ["abc", "cba"])
+def test_each_model_of_a_batch_passes_on_the_departures_of_its_own_slowest_node(names):
+    def line(middle):
+        services = {"a": D(1), "b": D(middle), "c": D(0.4)}
+        routing = {"a": "b", "b": "c"}
+        return fq.Network(
+            {"a": cases.bursty()}, {n: services[n] for n in names}, routing, states=24
+        )
+
+    def figures(node):
+        out = node.departures
+        found = out.autocovariance(1), out.idi(), out.interval.var(), out.interval.sf(1.2)
+        return np.array([*found, out.approximate().interval.scv(), node.waiting.ppf(0.9)])
+
+    with pytest.warns(fq.FastqWarning, match="unstable"):
+        net = line([0.5, 1.3, 2.0])
+    for name in "bc":
+        found = figures(net[name])
+        assert_allclose(found[0, 0], fq.Queue(cases.bursty(), D(1)).departures.autocovariance(1))
+        assert_allclose(found[:, :2].T, [figures(line(m)[name]) for m in (0.5, 1.3)], rtol=1e-4)
+        assert np.isnan(found[:, 2]).all()
+
+
+def test_any_constant_service_may_follow():
+    net = fq.tandem(cases.bursty(), [D(1), fq.MarkovRenewal([[1.0]], [D(0.5)]), D(0)])
+    assert_allclose([net[1].sojourn.mean(), net[1].workload.sf(0.25)], [0.5, 0.65 * 0.25])
+    assert net[2].workload.sf(0) == 0
+
+
+def test_a_node_that_never_waits_is_only_as_exact_as_its_rate():
+    services = [fq.Erlang(3, 3), D(1.5), D(1)]
+    assert not fq.tandem(cases.bursty(), services, capacities={1: 2})[2].exact
+    assert fq.tandem(cases.bursty(), services)[2].exact
+    assert fq.tandem(cases.bursty(), services[1:], capacities={0: 2})[1].exact
+
+
+def test_cross_traffic_with_renewal_service_and_with_regular_arrivals():
+    node = fq.tandem(fq.Poisson(0.5), [fq.Renewal(M(1))], cross=[fq.Poisson(0.25)])[0]
+    assert_allclose(node.tagged.sojourn.mean(), 4.0)
+    net = fq.tandem(fq.Erlang(200, 100), [M(4), M(4)], cross=[fq.Poisson(0.1), None])
+    with pytest.warns(fq.FastqWarning, match="poorly"):  # and with no warning from NumPy
+        assert_allclose(net[1].utilization, 0.125)
+
+
+def test_qna_needs_variances():
+    heavy = stats.pareto(1.5, scale=0.4)
+    for arrivals, service, node in (M(0.5), heavy, 1), (heavy, M(2), 0):
+        with pytest.raises(fq.InvalidModelError, match=f"node {node} a time has no finite"):
+            fq.tandem(arrivals, [M(2), service], method="qna")[0]
+
+
 def test_tagged_flow_of_yeh_and_chang():
     cross = [fq.MMPP([[-0.1, 0.1], [0.1, -0.1]], [4 * r / 3, 2 * r / 3]) for r in (0.2, 0.6)]
     net = fq.tandem(fq.MMPP([[-0.01, 0.01], [0.02, -0.02]], [0.05, 0.1]), [D(1), D(1)], cross=cross)
@@ -202,6 +253,8 @@ def test_batches():
         ({"web": "db", "db": "db"}, fq.InvalidModelError, "node 'db' is in a loop with no exit"),
         ({"web": "dbb"}, fq.InvalidModelError, "unknown node 'dbb'. Did you mean 'db'"),
         ({"web": {"db": -1}}, fq.InvalidModelError, r"routing\['web'\]\['db'\]"),
+        ({"web": ["db"]}, fq.InvalidModelError, "one node or a dict"),
+        ({"web": "db", ("web", "db"): 0.2}, fq.InvalidModelError, "'web' to 'db' twice"),
         ({}, fq.InvalidModelError, "no customer reaches node 'db'"),
         ({"web": "db", "db": {"db": 0.6}}, fq.UnstableQueueError, "node 'db' has the load 1.25"),
     ],

@@ -9,7 +9,7 @@ from .._distributions.base import Distribution
 from .._errors import ConvergenceError, FastqError, InvalidModelError, UnstableQueueError
 from .._processes.batches import BMAP
 from .._processes.markovian import RAP, Poisson, from_matrices
-from .._processes.renewal import matrix_form
+from .._processes.renewal import Renewal, matrix_form
 from .._queues.correlated import kron
 from .._queues.queue import Queue
 from .layout import Layout, in_order
@@ -135,7 +135,10 @@ class Decomposition:
         queue = Queue(arrivals, service, capacity=None if capacity == np.inf else capacity)
         self._kept[node] = 1.0 - queue.loss_probability
         follows = self._leader(node)
-        self.nodes[node] = Solved(queue, tagged, exact or follows is not None, follows)
+        if follows is not None:  # only its rate matters, which losses ahead of it set
+            lossy = np.flatnonzero(self._reach[:, node] & (layout.capacities < np.inf))
+            exact = all(self.nodes[i].exact for i in lossy.tolist())
+        self.nodes[node] = Solved(queue, tagged, exact, follows)
         if rough or not self._P[node].any():
             return
         if follows is not None:
@@ -181,7 +184,8 @@ class Decomposition:
     def _with_cross(self, node: int, routed: Any, later: Any) -> tuple[RAP, Array, bool]:
         """The merge with the cross traffic, the routed part of its D1, and if it is exact."""
         layout = self._layout
-        if layout.capacities[node] < np.inf or not isinstance(layout.services[node], Distribution):
+        independent = isinstance(layout.services[node], Distribution | Renewal)
+        if layout.capacities[node] < np.inf or not independent:
             raise InvalidModelError(
                 "cross traffic needs an infinite buffer and independent service"
             )

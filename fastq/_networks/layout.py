@@ -113,9 +113,15 @@ def _links(names: list[Hashable], routing: Any) -> dict[tuple[int, int], Array]:
         if isinstance(key, tuple) and len(key) == 2 and key not in names:
             key, value = key[0], {key[1]: value}
         start = position(names, key, "routing")
+        if not isinstance(value, Mapping | Hashable):
+            raise InvalidModelError(
+                f"routing[{key!r}] is {value!r}, but it must be one node or a dict of probabilities"
+            )
         targets = value if isinstance(value, Mapping) else {} if value is None else {value: 1.0}
         for target, chance in targets.items():
             end = position(names, target, f"routing[{key!r}]")
+            if (start, end) in links:
+                raise InvalidModelError(f"routing gives the link from {key!r} to {target!r} twice")
             links[start, end] = unit_interval(chance, f"routing[{key!r}][{target!r}]")
     return links
 

@@ -16,6 +16,7 @@ from .._errors import (
     UnstableQueueError,
     quiet,
     report,
+    status_of,
     warn,
 )
 from .._matching.spells import read_states
@@ -112,8 +113,7 @@ class Network(_ByNode):
             except (UnstableQueueError, ConvergenceError) as error:
                 if not self.shape:
                     raise
-                overloaded = isinstance(error, UnstableQueueError)
-                failed[index] = Status.UNSTABLE if overloaded else Status.NOT_CONVERGED
+                failed[index] = status_of(error)
             poor += any(fit.poor for fit in streams.fits.values())
         report(failed)
         if poor:
@@ -126,18 +126,32 @@ class Network(_ByNode):
             return dict(enumerate(two_moment_nodes(self._layout, self._refused != 0)))
         return {}
 
+    @lazy
+    def _queues(self) -> dict[int, tuple[Queue, Array | None]]:
+        return {}
+
+    def _queue(self, number: int) -> tuple[Queue, Array | None]:
+        """A node's queue in every network, and the routed part of its D1."""
+        if number not in self._queues:
+            own = {index: nodes[number] for index, nodes in self._solved[0].items()}
+            self._queues[number] = self._as_batch(number, own) if self.shape else own[()][:2]
+        return self._queues[number]
+
     def _node(self, number: int) -> Any:
         if number not in self._nodes:
-            own = {index: nodes[number] for index, nodes in self._solved[0].items()}
-            queue, marks = self._as_batch(number, own) if self.shape else own[()][:2]
-            exact, free = np.zeros(self.shape, bool), np.zeros(self.shape, bool)
-            for index, solved in own.items():
-                exact[index], free[index] = solved.exact, solved.follows is not None
+            exact, follows = np.zeros(self.shape, bool), np.full(self.shape, -1)
+            for index, nodes in self._solved[0].items():
+                exact[index], leader = nodes[number].exact, nodes[number].follows
+                follows[index] = -1 if leader is None else leader
+            queue, marks = self._queue(number)
             node = Node(queue, self._names[number], exact, marks)
-            leaders = {solved.follows for solved in own.values()} - {None}
+            leaders = [
+                (self._queue(leader)[0]._solution, follows == leader)
+                for leader in np.unique(follows[follows >= 0]).tolist()
+            ]
             if leaders:
-                leader = self._node(max(n or 0 for n in leaders))._solution
-                node._solution = Unhindered(node._solution, leader, free)
+                time = self._layout.means[..., number]
+                node._solution = Unhindered(queue._solution, time, leaders)
             self._nodes[number] = node
         return self._nodes[number]
 

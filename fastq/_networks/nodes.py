@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from .._arrays import Array, Index, Result, lazy, pick, result
 from .._distributions.base import Curve, Distribution
+from .._distributions.mixture import Mixture, weighted
 from .._queues.independent import IndependentService
 from .._queues.queue import Queue
 from .._queues.results import Delay
@@ -39,13 +40,15 @@ class Marked(IndependentService):
 class Unhindered(Solution):
     """Where `free`, a constant service that follows one no faster, so that nobody ever waits.
 
-    Elsewhere it is the solution `other`. The departures are those of `leader`.
+    Elsewhere it is the solution `other`. `time` is the service time. Each of `leaders` is a
+    solution, with the models in which this node passes on its departures.
     """
 
-    def __init__(self, other: Any, leader: Solution, free: Any) -> None:
-        self.other, self._leader, self._free = other, leader, np.asarray(free)
+    def __init__(self, other: Any, time: Array, leaders: list[tuple[Solution, Any]]) -> None:
+        self.other, self._time = other, time
         self.shape, self.refused = other.shape, other.refused
-        self._time = np.asarray(other.service._moment(1))
+        self._free = np.asarray(np.any([led for _, led in leaders], axis=0))
+        self._sources = [pair for pair in (*leaders, (other, ~self._free)) if pair[1].any()]
 
     def _either(self, own: Any, other: Any, points: bool = False) -> Any:
         free = self._free[..., None] if points else self._free
@@ -55,8 +58,17 @@ class Unhindered(Solution):
         return np.zeros(self.shape, np.int64) if self._free.all() else self.other._outcome()
 
     def at(self, index: Index) -> Solution:
-        other: Solution = self.other.at(index)
-        return Unhindered(other, self._leader.at(index), True) if self._free[index] else other
+        source = next(one for one, used in self._sources if pick(used, 0, index)).at(index)
+        if not pick(self._free, 0, index):
+            return source
+        return Unhindered(self.other.at(index), pick(self._time, 0, index), [(source, np.True_)])
+
+    @property
+    def one_by_one(self) -> bool:
+        return not self._free.all()
+
+    def least_tail(self) -> float:
+        return 0.0 if self._free.all() else float(self.other.least_tail())
 
     def loss(self) -> Array:
         return np.zeros(())
@@ -76,14 +88,12 @@ class Unhindered(Solution):
         return np.asarray(self._either(share * self._time**k, lambda: self.other.moment(kind, k)))
 
     def curve(self, kind: Kind, curve: Curve, x: Array) -> Array:
-        time, load = self._time[..., None], self.other.load[..., None]
-        tail = {"waiting": 0.0, "sojourn": 1.0, "workload": load * (1.0 - x / time)}[kind] * (
-            x < time
-        )
+        time, rate = self._time[..., None], self.other.arrivals._rate[..., None]
+        tail = {"waiting": 0.0, "sojourn": 1.0, "workload": rate * (time - x)}[kind] * (x < time)
         own = {
             "sf": tail,
             "cdf": 1.0 - tail,
-            "pdf": (kind == "workload") * (x < time) * load / time,
+            "pdf": (kind == "workload") * (x < time) * rate,
         }
         return np.asarray(self._either(own[curve], lambda: self.other.curve(kind, curve, x), True))
 
@@ -108,17 +118,22 @@ class Unhindered(Solution):
 
     @property
     def source(self) -> Solution:
-        other: Solution = self.other
-        return self._leader if self._free.all() else other
+        return self._sources[-1][0]
 
     def departure_interval(self) -> Distribution:
-        return self.source.departure_interval()
+        laws = [source.departure_interval() for source, _ in self._sources]
+        shares = np.stack([1.0 * used for _, used in self._sources], axis=-1)
+        return Mixture._of(shares, laws) if len(laws) > 1 else laws[0]
 
     def departure_covariances(self, lags: Array, summed: bool) -> Array:
-        return self.source.departure_covariances(lags, summed)
+        parts = (
+            weighted(used[..., None], source.departure_covariances(lags, summed))
+            for source, used in self._sources
+        )
+        return np.asarray(sum(parts))
 
     def departure_idi(self) -> Array:
-        return self.source.departure_idi()
+        return np.asarray(sum(weighted(used, s.departure_idi()) for s, used in self._sources))
 
 
 class Flow:

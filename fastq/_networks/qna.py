@@ -49,13 +49,19 @@ def two_moment_nodes(layout: Layout, failed: Any) -> list[TwoMomentNode]:
     load = np.where(failed[..., None], 0.5, rates * layout.means)
     laws = (s if isinstance(s, Distribution) else s.interval for s in layout.services)
     service = np.stack([np.broadcast_to(law._scv(), shape) for law in laws], axis=-1)
+    sources = [*layout.arrivals.items(), *layout.cross.items()]
+    entering = [(i, source._mean_rate(), source.interval._scv()) for i, source in sources]
+    for i, own in [*enumerate(np.moveaxis(service, -1, 0)), *((i, c) for i, _, c in entering)]:
+        if (own == np.inf).any():
+            raise InvalidModelError(
+                f"at node {layout.names[i]!r} a time has no finite variance, which 'qna' needs"
+            )
     P = layout.routing * (routed / rates)[..., None]
     shares = rates[..., None] * P / rates[..., None, :]
     mixed, concentration = np.zeros((*shape, count)), (shares**2).sum(axis=-2)
-    for sources in (layout.arrivals, layout.cross):
-        for i, source in sources.items():
-            mixed[..., i] += source._mean_rate() / rates[..., i] * source.interval._scv()
-            concentration[..., i] += (source._mean_rate() / rates[..., i]) ** 2
+    for i, rate, own in entering:
+        mixed[..., i] += rate / rates[..., i] * own
+        concentration[..., i] += (rate / rates[..., i]) ** 2
     weight = 1.0 / (1.0 + 4.0 * (1.0 - load) ** 2 * (1.0 / concentration - 1.0))
     made = 1.0 - P + P * (load**2 * np.maximum(service, 0.2))[..., None]
     constant = 1.0 + weight * (mixed - 1.0 + (shares * made).sum(axis=-2))

@@ -87,11 +87,10 @@ class Streams:
         goal, after, before = (
             signature_of(s, tilts) for s in (own, departures.thin(share), everyone.thin(share))
         )
-        change = after.figures - before.figures
-        figures = goal.figures + change
-        figures[..., 0] = np.maximum(
-            figures[..., 0], goal.figures[..., 0] * after.figures[..., 0] / before.figures[..., 0]
-        )
+        with np.errstate(invalid="ignore"):  # a figure that overflows is unknown
+            figures = goal.figures + (after.figures - before.figures)
+            scaled = goal.figures[..., 0] * after.figures[..., 0] / before.figures[..., 0]
+        figures[..., 0] = np.maximum(figures[..., 0], scaled)
         return self._fitted(
             key, goal._replace(figures=figures), min(self.states, 2 * _MERGE_STATES), horizon
         )

@@ -246,7 +246,8 @@ def _automatic(solution: Solution, states: int) -> RAP:
     solved = np.broadcast_to(solution.status == 0, solution.shape)
     models, poor = {}, 0
     for index in map(tuple, np.argwhere(solved)):
-        models[index], fit = compact_model(solution.at(index) if index else solution, states)
+        one = solution.at(index) if index else solution
+        models[index], fit = compact_model(one.source, states)
         poor += bool(fit and fit.poor)
     if poor:
         warn(f"{poor} of the models fit their departures poorly. Raise `states`, or simulate.")
@@ -257,7 +258,6 @@ def _automatic(solution: Solution, states: int) -> RAP:
 
 def approximate(solution: Solution, method: str, level: Any, states: Any) -> RAP:
     """The model of a queue's departures by the method of this name."""
-    solution = solution.source
     if not isinstance(method, str) or method not in ("auto", *_METHODS):
         names = ", ".join(map(repr, ("auto", *_METHODS)))
         raise InvalidModelError(f"method is {method!r}, but it must be one of {names}")
@@ -265,6 +265,7 @@ def approximate(solution: Solution, method: str, level: Any, states: Any) -> RAP
         raise InvalidModelError("method 'auto' takes `states`, and the others take `level`")
     if method == "auto":
         return _automatic(solution, read_states(states))
+    solution = solution.source
     if obstacle := _obstacle(solution, method):
         raise InvalidModelError(f"method {method!r} does not apply: {obstacle}.")
     return _build(solution, method, _level(solution, level))

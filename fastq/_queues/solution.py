@@ -123,7 +123,7 @@ class Solution(ABC):
 
     @property
     def source(self) -> "Solution":
-        """The solution whose departures these are."""
+        """Of one model, the solution whose departures these are."""
         return self
 
     def least_tail(self) -> float:
