@@ -2,16 +2,15 @@
 
 import os
 import re
-import shutil
 import tomllib
-import uuid
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InvalidModelError, ModelTooLargeError, quiet
-from .._traces.files import _detect, opened
+from .._storage import replacing
+from .._traces.files import detect_encoding, opened
 from .building import build
 from .checks import Table, misspells, shown, unknown, within
 from .describing import describe
@@ -30,7 +29,7 @@ def _path(path: Any) -> Path:
 
 
 def _parse(data: bytes) -> Table:
-    encoding = _detect(data[:4096]) or "utf-8"
+    encoding = detect_encoding(data[:4096]) or "utf-8"
     try:
         text = re.sub(r"\r+\n?", "\n", data.decode(encoding)).lstrip("\ufeff").rstrip("\x1a")
     except UnicodeDecodeError as error:
@@ -109,21 +108,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
 
 def replace(path: Path, data: bytes) -> None:
-    """Write a file atomically. A link is followed, and an old file's permissions are kept."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
+    """Write a file atomically, which a pipe or a device would not allow."""
+    if path.exists() and not path.is_file():
         raise InvalidModelError(f"{path} is a folder, a pipe or a device, but it must be a file")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with scratch.open("xb") as stream:
-            if target.exists():
-                shutil.copymode(target, scratch)
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(scratch, target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        if scratch.exists():
-            scratch.unlink()
+    with replacing(path) as file:
+        file.write(data)

@@ -47,7 +47,7 @@ class Checkpoint:
     """`earlier` is the plan of the sweep that began this folder, if one did."""
 
     def __init__(self, folder: str | os.PathLike[str], axes: dict[str, NDArray[Any]]) -> None:
-        self._folder, self._grid = Path(folder), _described(axes)
+        self._folder, self._grid = Path(folder).expanduser(), _described(axes)
         self._path = self._folder / "sweep.json"
         self.earlier: Plan | None = None
         if self._folder.exists() and not self._folder.is_dir():

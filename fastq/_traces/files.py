@@ -88,7 +88,7 @@ def read_array(stream: Any) -> NDArray[Any]:
     return values
 
 
-def _detect(start: bytes) -> str | None:
+def detect_encoding(start: bytes) -> str | None:
     """The encoding that a byte-order mark or the zero bytes of UTF-16 give away."""
     for mark, name in _MARKS.items():
         if start.startswith(mark):
@@ -142,7 +142,7 @@ def read_text(stream: Any, encoding: str | None) -> Iterator[io.TextIOWrapper]:
     for mark, what in _FOREIGN.items():
         if start.startswith(mark):
             raise InvalidModelError(f"this is {what}. Save the table as CSV or .npy.")
-    known = encoding or _detect(start)
+    known = encoding or detect_encoding(start)
     chosen = known or "utf-8"
     try:
         with _decoded(stream, chosen, "strict") as text:
