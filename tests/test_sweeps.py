@@ -92,6 +92,40 @@ def test_faults_of_the_function_are_raised():
             fq.sweep(wait, grid)
 
 
+@pytest.mark.parametrize("chunk", [2, 5, 100])
+def test_the_argument_of_a_figure_is_not_paired_with_other_points(chunk):
+    def function(load, x):
+        return {"tail": fq.Queue(fq.Poisson(load), fq.Exponential(1)).sojourn.sf(x)}
+
+    load = np.linspace(0.1, 0.9, 10)
+    tails = np.exp(-np.outer(1 - load, [1, 2]))
+    for x in [1, 2], fq.sizes([1.0, 2.0]):
+        assert_allclose(fq.sweep(function, {"load": load, "x": x}, chunk=chunk)["tail"], tails)
+    with pytest.raises(fq.InvalidModelError, match=r"other points.*sizes"):
+        fq.sweep(function, {"load": load, "x": [1.0, 2.0]}, chunk=chunk)
+    square = fq.sweep(lambda load: function(load, [1, 2]), {"load": load}, chunk=chunk)
+    assert_allclose(square["tail"], tails)
+
+
+def test_the_parts_of_a_chunk_with_a_bad_point_must_agree():
+    grid = {"x": [1.0, -1.0, 3.0, 6.0]}
+    with pytest.warns(fq.FastqWarning, match="1 of 4"):
+        roots = fq.sweep(lambda x: {"y": np.emath.sqrt(fq.Poisson(x).rate - 2)}, grid, chunk=4)
+    assert_allclose(roots["y"], [1j, np.nan, 1, 2])
+    with pytest.raises(fq.InvalidModelError, match="must agree"):
+        fq.sweep(lambda x: {"y" if x[0] < 2 else "z": fq.Poisson(x).rate}, grid, chunk=4)
+
+
+def test_masks_and_misspelt_axes_are_not_passed_over():
+    with pytest.warns(fq.FastqWarning, match="1 of 2"):
+        result = fq.sweep(lambda x: {"y": np.ma.masked_less(x, 2)}, {"x": [1.0, 3.0]})
+    assert_array_equal(result["y"], [np.nan, 3])
+    with pytest.raises(fq.InvalidModelError, match="masked"):
+        fq.sweep(lambda x: {"y": x}, {"x": np.ma.masked_less([1.0, 3.0], 2)})
+    with pytest.warns(fq.FastqWarning, match=r"'laod'.* went to .*'rate'"):
+        fq.sweep(lambda rate=1.0, load=0.5: {"y": rate * load}, {"laod": [0.1]})
+
+
 def test_working_memory_does_not_grow_with_the_grid():
     tracemalloc.start()
     result = fq.sweep(lambda x, y: {"z": x * y}, {"x": np.arange(3000.0), "y": np.arange(3000)})
@@ -119,6 +153,17 @@ def test_conversions(tmp_path, capsys):
     ]
     fq.sweep(lambda x: {"y": x}, {"x": [1.0]})
     assert not capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_files_go_to_the_home_folder_and_keep_their_permissions(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out.csv").touch(0o600)
+    fq.sweep(lambda x: {"y": x}, {"x": [1.0]}, checkpoint="~/run").to_csv("~/out.csv")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.csv", "run"]
+    written = (tmp_path / "out.csv").stat()
+    assert written.st_size and written.st_mode & 0o777 == 0o600
 
 
 KILLED = """

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Shape, check_entries
 from .._errors import (
-    ConvergenceError,
     FastqError,
     InvalidModelError,
     Status,
-    UnstableQueueError,
     quiet,
+    status_of,
+    warn,
 )
 from .._extras import MissingExtraError
 
@@ -41,7 +42,12 @@ def _call(function: Function, arguments: dict[str, Any]) -> Any:
     try:
         inspect.signature(function).bind(**arguments)
     except TypeError:  # its parameters have other names, so they go in the grid's order
-        if not set(arguments) & set(inspect.signature(function).parameters):
+        parameters = inspect.signature(function).parameters
+        if not set(arguments) & set(parameters):
+            filled = list(parameters.values())[: len(arguments)]
+            if len(filled) < len(parameters) and any(p.default is not p.empty for p in filled):
+                names = [parameter.name for parameter in filled]
+                warn(f"the function has no parameters {list(arguments)}, so they went to {names}")
             return function(*arguments.values())
     except ValueError:  # it has no signature to inspect
         pass
@@ -60,6 +66,8 @@ def _rows(found: Any, count: int, alone: bool) -> dict[str, NDArray[Any]]:
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
             raise _BadResultError(f"the result {name!r} has the type {array.dtype}, not numbers")
+        if isinstance(value, np.ma.MaskedArray):
+            array = np.where(np.ma.getmaskarray(value), np.nan, array)
         array = (
             array[None] if alone else np.broadcast_to(array, count) if array.ndim == 0 else array
         )
@@ -71,12 +79,48 @@ def _rows(found: Any, count: int, alone: bool) -> dict[str, NDArray[Any]]:
     return values
 
 
+def _check_rows(
+    function: Function, arguments: dict[str, Any], plain: list[str], values: dict[str, NDArray[Any]]
+) -> None:
+    """Refuse a result that pairs every point with every other, as `sf(x)` of a batch does."""
+    doubtful = [n for n, rows in values.items() if len(rows) > 1 and len(rows) in rows.shape[1:]]
+    if not doubtful:
+        return
+    first = {n: value if n in plain else value[:1].copy() for n, value in arguments.items()}
+    with quiet():
+        alone = _rows(_call(function, first), 1, False)
+    for name in doubtful:
+        if name in alone and alone[name].shape[1:] != values[name].shape[1:]:
+            raise _BadResultError(
+                f"the result {name!r} has shape {values[name].shape}, so a point's row depends on "
+                "the other points. Give an axis that is the argument of a figure, such as the x of "
+                "sf(x), as sizes([...])."
+            )
+
+
+def make_room(values: dict[str, NDArray[Any]], shape: Shape, part: dict[str, NDArray[Any]]) -> None:
+    """Make `values`, whose first axes are `shape`, fit to take the rows of `part`."""
+    shapes = {name: shape + array.shape[1:] for name, array in part.items()}
+    if not values:
+        for name, array in part.items():
+            check_entries(shapes[name], f"the result {name!r}")
+            values[name] = np.full(shapes[name], np.nan, array.dtype)
+    if shapes and shapes != {name: array.shape for name, array in values.items()}:
+        raise InvalidModelError(
+            f"the function gave {list(shapes)} for some points and {list(values)} for "
+            "others, but the names and shapes must agree. A checkpoint belongs to one function."
+        )
+    for name, array in part.items():
+        values[name] = values[name].astype(np.result_type(values[name], array), copy=False)
+
+
 def _attempt(
     function: Function, arguments: dict[str, Any], plain: list[str], count: int
 ) -> Outcome:
     own = {name: value if name in plain else value.copy() for name, value in arguments.items()}
     with quiet() as held:
         values = _rows(_call(function, own), count, len(plain) == len(arguments))
+    _check_rows(function, arguments, plain, values)
     missing = np.zeros(count, bool)
     for array in values.values():
         missing |= np.isnan(array).any(axis=tuple(range(1, array.ndim)))
@@ -108,9 +152,8 @@ def evaluate(
             raise
         except FastqError as error:
             first, wrong = first or error, getattr(error, "wrong", np.zeros(0))
-            codes = {UnstableQueueError: Status.UNSTABLE, ConvergenceError: Status.NOT_CONVERGED}
             if len(points) == 1:
-                status[points] = codes.get(type(error), Status.INVALID)
+                status[points] = status_of(error)
             elif len(points) > _TRUSTED_MASK and wrong.shape[:1] == points.shape:
                 wrong = wrong.reshape(len(points), -1).any(axis=1)
                 status[points[wrong]] = Status.INVALID
@@ -120,9 +163,8 @@ def evaluate(
             continue
         if whole:
             return part
+        make_room(values, (count,), part.values)
         for name, array in part.values.items():
-            if name not in values:
-                values[name] = np.full((count, *array.shape[1:]), np.nan, array.dtype)
             values[name][points] = array
         status[points], notes = part.status, (notes + part.notes)[:8]
     return Outcome(values, status, notes, first and first.with_traceback(None))

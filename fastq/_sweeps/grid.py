@@ -26,6 +26,8 @@ def _axis(name: Any, values: Any) -> NDArray[Any]:
         raise InvalidModelError(f"grid[{name!r}] must be a list or a 1-D array of values")
     if isinstance(values, range):
         check_entries((len(values),), f"grid[{name!r}]")
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InvalidModelError(f"grid[{name!r}] has masked entries. Drop or fill them.")
     if hasattr(values, "dtype"):
         axis = np.array(values)
     else:

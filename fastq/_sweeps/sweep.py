@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import check_entries, whole
+from .._arrays import whole
 from .._errors import FastqError, InvalidModelError, report, warn
 from .checkpoint import Checkpoint
-from .evaluation import Function, Outcome, evaluate, find_sizes
+from .evaluation import Function, Outcome, evaluate, find_sizes, make_room
 from .grid import Chunk, Plan, read_grid
 from .progress import Progress
 from .result import SweepResult
@@ -32,20 +32,8 @@ class _Collector:
         self.error: FastqError | None = None
 
     def add(self, chunk: Chunk, outcome: Outcome) -> None:
-        shapes = {name: self._plan.shape + part.shape[1:] for name, part in outcome.values.items()}
-        if not self.values:
-            for name, part in outcome.values.items():
-                check_entries(shapes[name], f"the result {name!r}")
-                self.values[name] = np.full(shapes[name], np.nan, part.dtype)
-        if shapes and shapes != {name: array.shape for name, array in self.values.items()}:
-            raise InvalidModelError(
-                f"the function gave {list(shapes)} for some points and {list(self.values)} for "
-                "others, but the names and shapes must agree. A checkpoint belongs to one function."
-            )
+        make_room(self.values, self._plan.shape, outcome.values)
         for name, part in outcome.values.items():
-            self.values[name] = self.values[name].astype(
-                np.result_type(self.values[name], part), copy=False
-            )
             self._plan.store(self.values[name], chunk, part)
         if outcome.status.any():
             self._plan.store(self.status, chunk, outcome.status)
