@@ -140,3 +140,19 @@ def test_high_moments_are_right_or_refused():
     assert_allclose(wrapped(stats.pareto(50)).moment([49, 50, 51]), [50, np.inf, np.inf], 1e-10)
     with pytest.raises(fq.ConvergenceError, match="moment 10"):
         wrapped(stats.lognorm(3)).moment(10)
+
+
+def test_a_family_is_not_known_by_its_name_alone():
+    class Flat(stats.rv_continuous):
+        def _pdf(self, x):
+            return 0 * x + 0.5
+
+        def _cdf(self, x):
+            return x / 2
+
+        def _ppf(self, q):
+            return 2 * q
+
+    for name in "expon", "gamma":
+        assert_allclose(wrapped(Flat(a=0, b=2, name=name)()).var(), 1 / 3)
+    assert wrapped(stats.expon(loc=[0, 0])).shape == (2,)

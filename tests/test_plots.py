@@ -10,6 +10,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import fastq as fq
 
@@ -170,3 +171,8 @@ def test_matplotlib_is_needed_only_to_draw():
     code += "print('loaded'); f(fq.Exponential(1.0))"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout == "loaded\n" and "[plot]" in run.stderr.splitlines()[-1]
+
+
+def test_the_tails_of_a_batch_of_scipy_laws(ax):
+    lines = fq.plot.tail(stats.expon(scale=[1, 2]), [1.0, 4.0], ax=ax).lines
+    assert_allclose([line.get_ydata() for line in lines], np.exp([[-1, -4], [-0.5, -2]]))

@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .._arrays import Array, Index, joint_shape, lazy, pick, positive, real, require
 from .._errors import InvalidModelError
@@ -68,30 +69,51 @@ class Frozen(Distribution):
         return self._call("isf" if upper else "ppf", q)
 
 
+def is_frozen(value: Any) -> bool:
+    """Whether this is a frozen continuous scipy.stats law."""
+    return hasattr(getattr(value, "dist", None), "pdf") and hasattr(value, "kwds")
+
+
+def scipy_family(name: Any) -> Any:
+    """The continuous scipy.stats family of this name, or None."""
+    family = vars(scipy.stats).get(name) if isinstance(name, str) else None
+    return family if isinstance(family, scipy.stats.rv_continuous) else None
+
+
+def scipy_name(family: Any) -> str | None:
+    """The name of one of scipy's own families. A user's family has None, whatever it is called."""
+    own = scipy_family(family.name)
+    same = type(own) is type(family) and (own.a, own.b) == (family.a, family.b)
+    return str(family.name) if same else None
+
+
+def shape_names(family: Any) -> list[str]:
+    """The names of a scipy.stats family's shape parameters."""
+    return str(family.shapes or "").replace(",", " ").split()
+
+
 def as_distribution(value: Any, name: str) -> Distribution:
     """A fastq distribution as it is, or the equal of a frozen continuous scipy.stats one."""
     if isinstance(value, Distribution):
         return value
-    family = getattr(value, "dist", None)
-    if not (hasattr(family, "pdf") and hasattr(value, "kwds")):
+    if not is_frozen(value):
         raise InvalidModelError(
             f"{name} is a {type(value).__name__}, but it must be a fastq distribution, such as "
             "Deterministic(1.0) or Empirical(samples), or a frozen continuous scipy.stats one, "
             "such as lognorm(0.5)"
         )
-    names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*shape_names(value.dist), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, value.args, strict=False)) | value.kwds
     scale = positive(given.pop("scale"), f"the scale of {name}")
     arrays = {key: real(given[key], f"{key} of {name}") for key in names[:-1]}
     joint_shape(scale=scale.shape, **{key: values.shape for key, values in arrays.items()})
     loc = arrays.pop("loc")
     shifted = bool(np.any(loc != 0))
-    if value.dist.name == "expon" and not shifted:
-        return Exponential(1.0 / scale)
-    if value.dist.name in ("gamma", "erlang") and not shifted:
-        return Gamma(arrays["a"], 1.0 / scale)
+    if not shifted and scipy_name(value.dist) in ("expon", "gamma", "erlang"):
+        rate = 1.0 / (scale + loc)  # loc is zero, but it may have batch axes
+        return Gamma(arrays["a"], rate) if arrays else Exponential(rate)
     shift = np.asarray(loc / scale) if shifted else np.zeros(loc.shape)
-    law = Frozen(copy.copy(family), list(arrays.values()), shift)
+    law = Frozen(copy.copy(value.dist), list(arrays.values()), shift)
     low = np.asarray(law._support()[0] * scale)
     if np.isnan(low).any():
         raise InvalidModelError(

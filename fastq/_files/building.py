@@ -14,7 +14,7 @@ from .._arrays import Array, joint_shape, positive, whole
 from .._batch import run
 from .._distributions.base import Distribution
 from .._distributions.discrete import Deterministic, Empirical
-from .._distributions.frozen import as_distribution
+from .._distributions.frozen import as_distribution, scipy_family, shape_names
 from .._distributions.gamma import Erlang, Exponential, Gamma
 from .._distributions.mixture import Hyperexponential, Mixture
 from .._distributions.phase import ME, PH, MatrixLaw
@@ -122,17 +122,6 @@ KINDS = {
 _TYPES = [*KINDS, "scipy", "Network"]
 
 
-def scipy_family(name: Any) -> Any:
-    """The continuous scipy.stats family of this name, or None."""
-    family = vars(scipy.stats).get(name) if isinstance(name, str) else None
-    return family if isinstance(family, scipy.stats.rv_continuous) else None
-
-
-def shape_names(family: Any) -> list[str]:
-    """The names of a scipy.stats family's shape parameters."""
-    return str(family.shapes or "").replace(",", " ").split()
-
-
 def _scipy_kind(table: Table, where: str) -> Kind:
     if "name" not in table:
         raise InvalidModelError(f'{join(where, "name")} is missing, as in name = "lognorm"')
@@ -215,7 +204,7 @@ def _name(value: Any, where: str) -> Any:
     return value
 
 
-def _network(table: Table, depth: int) -> Network:
+def _network(table: Table) -> Network:
     check_keys(table, "", ("type", "nodes"), ("method", "states"))
     nodes = as_table(table["nodes"], "nodes")
     optional = "arrivals", "routing", "capacity", "cross", "name"
@@ -230,7 +219,7 @@ def _network(table: Table, depth: int) -> Network:
         for key, value in node.items():
             where = f"nodes.{label}.{key}"
             if key != "routing":
-                found[key][names[label]] = _argument(key, value, where, depth)
+                found[key][names[label]] = _argument(key, value, where, 0)
                 continue
             links = {str(value): 1.0} if type(value) in (str, int) else as_table(value, where)
             for target in links:
@@ -266,7 +255,7 @@ def build(value: Any, where: str = "", depth: int = 0) -> Any:
     if depth and name in ("Queue", "Network"):
         raise InvalidModelError(f"{where} is a {shown(name)}, but must be a law or a process")
     if name == "Network":
-        return _network(table, depth)
+        return _network(table)
     kind = _scipy_kind(table, where) if name == "scipy" else KINDS[name]
     check_keys(table, where, ("type", *kind.needed), kind.other)
     arguments = {k: _argument(k, v, join(where, k), depth) for k, v in table.items() if k != "type"}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._distributions.discrete import Deterministic, Empirical
-from .._distributions.frozen import Frozen
+from .._distributions.frozen import Frozen, is_frozen, scipy_name, shape_names
 from .._distributions.gamma import Erlang, Exponential, Gamma
 from .._distributions.mixture import Hyperexponential, Mixture
 from .._distributions.phase import ME, PH, exit_rates
@@ -19,7 +19,7 @@ from .._processes.renewal import MarkovRenewal, Renewal
 from .._queues.queue import Queue
 from .._trace_fitting.fitted import FittedMAP
 from .._traces.trace import Trace
-from .building import MAX_COPIES, default_name, scipy_family, shape_names
+from .building import MAX_COPIES, default_name
 from .checks import Table, shown
 
 # Each key is kept as the attribute _key, before broadcasting. A subclass comes before its base.
@@ -37,8 +37,7 @@ def _table(kind: str, /, **entries: Any) -> Table:
 
 
 def _scipy(family: Any, values: Any, named: Table) -> Table:
-    own = scipy_family(family.name)
-    if type(own) is not type(family) or (own.a, own.b) != (family.a, family.b):
+    if scipy_name(family) is None:
         raise InvalidModelError(
             f"the law {family.name!r} is not one of the continuous families of scipy.stats, and a "
             "file holds no code. Save an Empirical or a PH in its place."
@@ -144,7 +143,7 @@ def describe(model: Any) -> Table:
             room = None if model._capacity is None else model._capacity.astype(int)
             arrivals, service = describe(model.arrivals), describe(model.service)
             return _table("Queue", capacity=room, arrivals=arrivals, service=service)
-    if hasattr(getattr(model, "dist", None), "pdf") and hasattr(model, "kwds"):
+    if is_frozen(model):
         return _scipy(model.dist, model.args, model.kwds)
     raise InvalidModelError(
         f"a {type(model).__name__} cannot be saved. A file holds a distribution or a process given "

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import check_entries, counts, joint_shape, positive, real, whole
+from .._distributions.frozen import as_distribution, is_frozen
 from .._errors import InvalidModelError
 from .._processes.base import Process
 from .._queues.queue import Queue, read_capacity, read_model
@@ -89,6 +90,8 @@ def tail(
     if floor.ndim or not 0 < floor < 1:
         raise InvalidModelError(f"down_to is {down_to!r}, but it must be one number in (0, 1)")
     shape = np.shape(law.sf(0.0))
+    if shape and is_frozen(law):  # scipy would pair its models with the points
+        law = delay = as_distribution(law, "delay")
     names = line_names(shape, label)
     counted = hasattr(law, "pmf")
     if x is None:
