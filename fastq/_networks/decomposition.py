@@ -7,11 +7,12 @@ import numpy as np
 from .._arrays import Array
 from .._distributions.base import Distribution
 from .._errors import ConvergenceError, FastqError, InvalidModelError, UnstableQueueError
+from .._processes.base import law_of
 from .._processes.batches import BMAP
 from .._processes.markovian import RAP, Poisson, from_matrices
-from .._processes.renewal import Renewal, matrix_form
+from .._processes.renewal import Renewal, batch_form, matrix_form
 from .._queues.correlated import kron
-from .._queues.queue import Queue
+from .._queues.queue import HIGHEST_LOAD, Queue
 from .layout import Layout, in_order
 from .streams import Streams
 
@@ -37,12 +38,8 @@ def unstable(layout: Layout, node: int, load: float) -> UnstableQueueError:
     )
 
 
-def _law(service: Any) -> Distribution:
-    return service if isinstance(service, Distribution) else service.interval
-
-
 def _constant(service: Any) -> bool:
-    low, high = _law(service)._support()
+    low, high = law_of(service)._support()
     return bool(low == high)
 
 
@@ -71,7 +68,8 @@ class Decomposition:
         self._plain[group] = (
             self._plain[feeding].all()
             and all(
-                _law(model)._phases == 1 for model in sources + [layout.services[i] for i in group]
+                law_of(model)._phases == 1
+                for model in sources + [layout.services[i] for i in group]
             )
             and (layout.capacities[group] == np.inf).all()
             and self._streams.knows_theorems
@@ -82,7 +80,7 @@ class Decomposition:
         loads = np.minimum(
             (self._layout.offered(self._kept) + self._cross) * self._layout.means, 0.99
         )
-        variation = np.array([min(float(_law(s)._scv()), 30.0) for s in self._layout.services])
+        variation = np.array([min(float(law_of(s)._scv()), 30.0) for s in self._layout.services])
         source = max(min(float(s._limiting_idi()), 30.0) for s in self._layout.arrivals.values())
         spans = (1.0 + source + variation[node] + variation) / (1.0 - loads) ** 2
         return float(0.3 * np.minimum(spans, 10.0 * self._layout.capacities**2)[later].max())
@@ -90,7 +88,7 @@ class Decomposition:
     def _inputs(self, node: int, rates: Array) -> tuple[list[Any], bool]:
         """The streams into a node at the current rates, and whether they are exact."""
         layout, feeders = self._layout, np.flatnonzero(self._P[:, node]).tolist()
-        streams = [_matrices(layout.arrivals[node])] if node in layout.arrivals else []
+        streams = [batch_form(layout.arrivals[node], "arrivals")] if node in layout.arrivals else []
         exact = self._independent(node)
         for i in feeders:
             rate = rates[i] * self._kept[i]
@@ -113,7 +111,7 @@ class Decomposition:
         layout, rates = self._layout, self._layout.offered(self._kept)
         service, capacity = layout.services[node], layout.capacities[node]
         load = (rates[node] + self._cross[node]) * layout.means[node]
-        if capacity == np.inf and load >= 1.0 - 1e-14:
+        if capacity == np.inf and load >= HIGHEST_LOAD:
             if rough:
                 return
             raise unstable(layout, node, load)
@@ -167,7 +165,7 @@ class Decomposition:
         lossy = (self._kept[self._reach[:, node]] < 0.99).any()
         if lossy or not self._streams.knows_theorems or self._independent(node):
             return None
-        if not all(isinstance(_matrices(source), RAP) for source in layout.arrivals.values()):
+        if any(isinstance(source, BMAP) for source in layout.arrivals.values()):
             return None
         visits = np.linalg.inv(np.eye(len(rates)) - self._P)[:, node]
         excess = (
@@ -253,7 +251,3 @@ class Decomposition:
             f"the loop through node {name!r} still changes by {change.max():.1%} after "
             f"{_MAX_ROUNDS} rounds. Simulate the network."
         )
-
-
-def _matrices(source: Any) -> Any:
-    return source if isinstance(source, BMAP) else matrix_form(source, "arrivals")

@@ -21,7 +21,7 @@ from .._errors import (
 )
 from .._matching.spells import read_states
 from .._processes.markovian import MAP, RAP, stacked
-from .._queues.queue import Queue
+from .._queues.queue import HIGHEST_LOAD, Queue
 from .._simulation.engine import Plan
 from .._simulation.figures import Model, Runs, SimulatedFlow, SimulatedQueue
 from .._simulation.simulate import simulate_batch
@@ -87,7 +87,7 @@ class Network(_ByNode):
         finite = layout.capacities < np.inf
         sure = ~finite & ~(layout.reach() & finite[..., None]).any(axis=-2)
         loads = (layout.offered() + layout.outside(layout.cross)) * layout.means
-        over = sure & (loads >= 1.0 - 1e-14)
+        over = sure & (loads >= HIGHEST_LOAD)
         self._refused = np.asarray(over.any(axis=-1) * Status.UNSTABLE)
         if over.any():
             at = tuple(np.argwhere(over)[0])

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, Result, Shape, result
-from .._distributions.base import Distribution
 from .._errors import InvalidModelError
+from .._processes.base import law_of
 from .layout import Layout
 
 
@@ -47,7 +47,7 @@ def two_moment_nodes(layout: Layout, failed: Any) -> list[TwoMomentNode]:
     routed = layout.offered()
     rates = routed + layout.outside(layout.cross)
     load = np.where(failed[..., None], 0.5, rates * layout.means)
-    laws = (s if isinstance(s, Distribution) else s.interval for s in layout.services)
+    laws = map(law_of, layout.services)
     service = np.stack([np.broadcast_to(law._scv(), shape) for law in laws], axis=-1)
     sources = [*layout.arrivals.items(), *layout.cross.items()]
     entering = [(i, source._mean_rate(), source.interval._scv()) for i, source in sources]

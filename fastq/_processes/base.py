@@ -102,6 +102,23 @@ class Process(metaclass=Abstract):
         return f"<{type(self).__name__}: {detail}>"
 
 
+def law_of(times: Process | Distribution) -> Distribution:
+    """The law of one of these times."""
+    return times if isinstance(times, Distribution) else times.interval
+
+
+def buffers(stream: Iterator[Array], size: int) -> Iterator[Array]:
+    """An endless stream, cut into parts of exactly this size."""
+    rest = np.empty(0)
+    while True:
+        parts = [rest]
+        while sum(map(len, parts)) < size:
+            parts.append(next(stream))
+        rest = np.concatenate(parts)
+        yield rest[:size]
+        rest = rest[size:]
+
+
 class Sampled(Process):
     """A process that can be sampled."""
 
@@ -119,9 +136,6 @@ class Sampled(Process):
         check_entries((*self._shape, count), "the sample")
 
         def one(index: Index, _: Array) -> Array:
-            stream, parts = self._at(index)._stream(random, min(count, 2**20)), [np.empty(0)]
-            while sum(map(len, parts)) < count:
-                parts.append(next(stream))
-            return np.concatenate(parts)[:count]
+            return next(buffers(self._at(index)._stream(random, min(count, 2**20)), count))
 
         return each(one, self._shape, np.broadcast_to(0.0, count))

@@ -261,3 +261,8 @@ def matrix_form(value: Any, name: str) -> RAP:
             "or MAP(D0, D1), or a distribution"
         )
     return Renewal(as_distribution(value, name))._expanded
+
+
+def batch_form(value: Any, name: str) -> RAP | BMAP:
+    """`matrix_form`, where events may come in batches."""
+    return value if isinstance(value, BMAP) else matrix_form(value, name)

@@ -13,7 +13,7 @@ from .._batch import run
 from .._errors import InvalidModelError
 from .batches import BMAP
 from .markovian import RAP, from_matrices
-from .renewal import matrix_form
+from .renewal import batch_form
 
 
 def _stack(source: RAP | BMAP) -> Array:
@@ -61,7 +61,7 @@ def superpose(*processes: Any) -> Any:
     sources: list[RAP | BMAP] = []
     copies: list[int] = []
     for n, given in enumerate(processes):
-        source = given if isinstance(given, BMAP) else matrix_form(given, f"processes[{n}]")
+        source = batch_form(given, f"processes[{n}]")
         # A superposition brings its own sources, so that they lump with the others.
         for part, count in getattr(source, "_sources", [(source, 1)]):
             for k, known in enumerate(sources):

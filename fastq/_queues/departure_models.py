@@ -17,6 +17,7 @@ from .._errors import InvalidModelError, report, warn
 from .._matching.signature import FIRST_NEAR_TILT
 from .._matching.spells import Fit, fit_signature, read_states
 from .._matching.starts import Hint
+from .._processes.base import law_of
 from .._processes.markovian import MAP, RAP, Poisson, stacked, with_failures
 from .._processes.renewal import MarkovRenewal, matrix_form
 from .correlated import CorrelatedService, kron
@@ -221,7 +222,7 @@ def compact_model(
 ) -> tuple[RAP, Fit | None]:
     """A MAP for the departures of one queue, and its fit unless the MAP is exact."""
     arrivals, service = solution.arrivals, solution.service
-    law = service if isinstance(service, Distribution) else service.interval
+    law = law_of(service)
     if isinstance(solution, IndependentService) and arrivals._order == law._phases == 1:
         return Poisson(arrivals._rate), None  # Burke's theorem
     if isinstance(solution, FiniteBuffer) and not _obstacle(solution, "truncated"):

@@ -15,6 +15,7 @@ from .._distributions.base import Curve, Distribution
 from .._distributions.encoding import Encoded
 from .._distributions.mixture import Mixture
 from .._distributions.sums import Sum
+from .._processes.base import law_of
 from .._processes.markovian import RAP
 from .._processes.renewal import MarkovRenewal, matrix_form
 from .counts import event_rate, with_enough_events
@@ -46,7 +47,7 @@ class FiniteGeneral(FiniteBuffer):
 
     @property
     def _law(self) -> Distribution:
-        return self.service.interval if isinstance(self.service, MarkovRenewal) else self.service
+        return law_of(self.service)
 
     def _apply(
         self,

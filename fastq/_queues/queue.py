@@ -27,7 +27,7 @@ from .unbounded import Unbounded
 
 Server = RAP | Distribution | MarkovRenewal
 
-_HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
+HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
 
 
 def _fits_a_qbd(source: RAP | BMAP, law: Distribution) -> bool:
@@ -76,7 +76,7 @@ def read_capacity(capacity: ArrayLike) -> Array:
     return places
 
 
-def refusals(load: Array, shape: Shape, limit: float = _HIGHEST_LOAD) -> Any:
+def refusals(load: Array, shape: Shape, limit: float = HIGHEST_LOAD) -> Any:
     """Report the models that are unstable or hold NaN. Gives their status, or None if none do."""
     if (load.max(initial=0.0) if load.ndim else float(load)) < limit:
         return None
@@ -129,7 +129,7 @@ class Queue:
             refused = refusals(load, shape, math.inf)
             self._solution = finite_solution(source, server, load, self._capacity, shape, refused)
             return
-        refused = refusals(load, shape, _HIGHEST_LOAD)
+        refused = refusals(load, shape)
         if isinstance(source, BMAP) or isinstance(server, MarkovRenewal):
             self._solution = Unbounded(source, server, load, shape, refused)
         elif isinstance(server, RAP):

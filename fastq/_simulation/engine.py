@@ -10,6 +10,7 @@ from fastq_kernels import events
 
 from .._arrays import Array, check_entries
 from .._errors import interruptible
+from .._processes.base import buffers
 from .._traces.trace import Trace
 
 BATCHES = 64
@@ -47,17 +48,6 @@ def _stream(model: Any, seed: np.random.SeedSequence, size: int) -> Iterator[Arr
     return stream
 
 
-def _buffers(stream: Iterator[Array], size: int) -> Iterator[Array]:
-    rest = np.empty(0)
-    while True:
-        parts = [rest]
-        while sum(map(len, parts)) < size:
-            parts.append(next(stream))
-        rest = np.concatenate(parts)
-        yield rest[:size]
-        rest = rest[size:]
-
-
 class _Run:
     def __init__(self, plan: Plan, observer: Observer) -> None:
         self.observer, count = observer, len(plan.services)
@@ -65,7 +55,7 @@ class _Run:
         models = [source for source, _, _ in plan.sources] + plan.services
         *seeds, last = np.random.SeedSequence(plan.seed).spawn(len(models) + 1)
         streams = (_stream(*pair, self.size) for pair in zip(models, seeds, strict=True))
-        self.feeds = [_buffers(stream, self.size) for stream in streams]
+        self.feeds = [buffers(stream, self.size) for stream in streams]
         self.random = np.random.default_rng(last)
         self.gaps, self.uniforms = np.empty((len(plan.sources), self.size)), np.empty(self.size)
         self.records = np.empty((count, 4, self.size))

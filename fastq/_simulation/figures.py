@@ -15,6 +15,7 @@ from fastq_kernels.events import CROSSING, INTERVAL, LOST, OFFERED, SERVICE, WAI
 
 from .._arrays import Array, Result, Shape, check_entries, counts, real, require, unit_interval
 from .._errors import Status
+from .._processes.base import law_of
 from .engine import BATCHES, Plan, run
 from .estimates import estimate, independent_groups, jackknife
 
@@ -200,7 +201,7 @@ class _Law:
                 top = model.sums.observed[self._node][:, 0, 1:, 3].sum() ** (1 / 3) * 1.01
                 grid = np.append(0.0, top * 2.0 ** np.linspace(-_OCTAVES, 0, _BINS * _OCTAVES))
                 service = model.plan.services[self._node]
-                grid = np.union1d(grid, getattr(service, "interval", service)._atoms()[0][:1000])
+                grid = np.union1d(grid, law_of(service)._atoms()[0][:1000])
             sums = self._tails(model, grid)
             value, error, half = jackknife(lambda s: s[:, 1:] / s[:, :1], sums, model.groups)
 

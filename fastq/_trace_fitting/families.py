@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._processes.markovian import RAP, from_matrices
+from .._queues.correlated import kron
 
 _FASTEST = 400.0  # times the mean rate. That is as good as a batch, and stiffer tails solve slowly
 
@@ -20,16 +21,11 @@ def _share(logit: Array) -> Array:
     return 1.0 / (1.0 + np.exp(-logit))
 
 
-def _kron(A: Array, B: Array) -> Array:
-    size = A.shape[-1] * B.shape[-1]
-    return (A[..., :, None, :, None] * B[..., None, :, None, :]).reshape(-1, size, size)
-
-
 def _modulated(ticks: Array, changes: Array, jumps: Array, speeds: Array) -> tuple[Array, Array]:
     """The rates of a clock whose speed follows a chain, which also `jumps` at each arrival."""
     k, speed = ticks.shape[1], speeds[:, :, None] * np.eye(speeds.shape[1])
-    D0 = _kron(changes, np.eye(k)) + _kron(speed, ticks * np.eye(k, k=1))
-    return D0, _kron(speed @ jumps, ticks * np.eye(k, k=1 - k))
+    D0 = kron(changes, np.eye(k)) + kron(speed, ticks * np.eye(k, k=1))
+    return D0, kron(speed @ jumps, ticks * np.eye(k, k=1 - k))
 
 
 @dataclass(frozen=True)
@@ -113,7 +109,7 @@ class Sources(Family):
             (p, s, c), time = _share(block[:3]), np.exp(block[3])
             switch = np.hstack([0 * p, p, 1 - p, 0 * p]) / time
             same = np.eye(speeds.shape[1])
-            changes = _kron(np.eye(2), changes) + _kron(switch.reshape(-1, 2, 2), same)
+            changes = kron(np.eye(2), changes) + kron(switch.reshape(-1, 2, 2), same)
             off = (1 - s) * speeds
             speeds = np.hstack([off, off + s * (1 - c + c * speeds) / p])
         return _modulated(ticks, changes, np.eye(speeds.shape[1]), speeds / (1 + speeds / _FASTEST))
