@@ -42,10 +42,10 @@ def _like_data(cell: str) -> bool:
     return bool(re.match(r"\W*\d|\w[.,]\d", cell)) and len(re.findall(r"[^\W\d]{4,}", cell)) < 2
 
 
-def _sample(lines: list[str], delimiter: str, skip: int) -> list[Row]:
+def _sample(lines: list[str], delimiter: str) -> list[Row]:
     rows = []
     with suppress(InvalidModelError):  # the sample may end in a quote; the full pass will tell
-        for line, cells in split_rows(lines, delimiter, skip):
+        for line, cells in split_rows(lines, delimiter):
             rows.append((line, [trim(cell) for cell in cells]))
     return rows
 
@@ -105,10 +105,10 @@ def _blanks_split(tables: dict[str, list[Row]], valued: list[list[str]], enough:
     )
 
 
-def _delimiter(lines: list[str], skip: int, column: str | int | None, decimal: str | None) -> str:
-    if declared := re.fullmatch(r'\ufeff?"?sep=([,;|\t])"?\n', "".join(lines[skip : skip + 1])):
+def _delimiter(lines: list[str], column: str | int | None, decimal: str | None) -> str:
+    if declared := re.fullmatch(r'\ufeff?"?sep=([,;|\t])"?\n', "".join(lines[:1])):
         return declared[1]
-    tables = {mark: _sample(lines, mark, skip) for mark in ("\t", ";", "|", ",", BLANKS, NONE)}
+    tables = {mark: _sample(lines, mark) for mark in ("\t", ";", "|", ",", BLANKS, NONE)}
     valued = {mark: _valued(rows) for mark, rows in tables.items()}
     votes = {mark: sum(len(cells) > 1 for cells in rows) for mark, rows in valued.items()}
     votes[NONE] = sum(" " not in c[0] or not NUMBER.fullmatch(c[0]) for c in valued[NONE])
@@ -164,18 +164,14 @@ def _is_subtitle(cells: list[str]) -> bool:
 
 
 def find_layout(
-    lines: list[str],
-    skip: int,
-    delimiter: str | None,
-    column: str | int | None,
-    decimal: str | None,
+    lines: list[str], delimiter: str | None, column: str | int | None, decimal: str | None
 ) -> Layout:
     """Read the layout off the first lines. Only rows that cannot be data are passed over."""
-    delimiter = delimiter or _delimiter(lines, skip, column, decimal)
-    rows = _sample(lines, delimiter, skip)
+    delimiter = delimiter or _delimiter(lines, column, decimal)
+    rows = _sample(lines, delimiter)
     valued = _valued(rows) or [cells for _, cells in rows if re.search(r"\d", "".join(cells))]
     if not valued:
-        for _ in split_rows(lines, delimiter, skip):  # a stray quote may be the cause
+        for _ in split_rows(lines, delimiter):  # a stray quote may be the cause
             pass
         raise InvalidModelError(f"no numbers or dates were found up to line {len(lines)}")
     width = Counter(map(len, reversed(valued))).most_common(1)[0][0]
@@ -204,9 +200,7 @@ def find_layout(
             break
     if start == len(rows):
         raise InvalidModelError("no rows of data were found")
-    names = (
-        header[1] if header else _commented_header(lines[skip : rows[start][0]], delimiter, width)
-    )
+    names = header[1] if header else _commented_header(lines[: rows[start][0]], delimiter, width)
     if header and len(names) < width and any(any(cells[len(names) :]) for cells in valued[-5:]):
         raise InvalidModelError(
             f"the header on line {header[0]} has {len(names)} cells, but the rows have {width}. "
@@ -220,7 +214,7 @@ def find_layout(
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]:
     """The names in the last comment above the data, where numpy.savetxt puts them."""
     comments = [trim(line).lstrip("#%/ ") for line in lines if trim(line).startswith(("#", "%"))]
-    for _, cells in _sample(comments[-1:], delimiter, 0):
+    for _, cells in _sample(comments[-1:], delimiter):
         if len(cells) == width and not any(cell and _like_data(cell) for cell in cells):
             return cells
     return []

@@ -73,7 +73,7 @@ def read_trace(
                 return _from_array(read_array(stream), column, meant)
             with read_text(stream, encoding) as text:
                 head = _first_lines(text, skip)
-                layout = find_layout(head, 0, delimiter, column, decimal)
+                layout = find_layout(head, delimiter, column, decimal)
                 index = choose_column(column, meant, layout.names, _joined_contents(layout))
                 if delimiter is None:
                     _check_fraction(layout, index)

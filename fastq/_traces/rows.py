@@ -26,7 +26,10 @@ def is_comment(line: str) -> bool:
 
 
 def split_rows(
-    lines: Iterable[str], delimiter: str, skip: int, comments: list[tuple[int, str]] | None = None
+    lines: Iterable[str],
+    delimiter: str,
+    skip: int = 0,
+    comments: list[tuple[int, str]] | None = None,
 ) -> Iterator[Row]:
     """The rows that hold anything. The first comments are added to `comments`."""
     first = last = 0  # lines of the row being read; none yet while `first` is 0
