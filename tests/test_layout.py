@@ -32,16 +32,24 @@ def test_every_public_name_loads():
         _ = fq.Qeueu
 
 
+def imported(path):
+    """The parts of fastq that a file imports, at its top or inside a function."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            level, module = getattr(node, "level", 0), getattr(node, "module", None)
+            start = package[: len(package) + 1 - level] if level else ()
+            for alias in node.names:
+                parts = ".".join(filter(None, (*start, module, alias.name))).split(".")
+                if parts[0] == "fastq" and parts[1:] not in ([], ["__version__"]):
+                    yield parts[1]
+
+
 def test_imports_run_one_way():
-    for path in (ROOT / "fastq").rglob("*.py"):
-        parts = path.relative_to(ROOT / "fastq").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(parts)
-                and node.module
-                and parts[0] in RANK
-            ):
-                assert RANK[node.module.split(".")[0]] <= RANK[parts[0]], (path, node.module)
+    entries = {("plot", "_plots"), ("__main__", "_cli")}
+    for path in set((ROOT / "fastq").rglob("*.py")) - {ROOT / "fastq" / "__init__.py"}:
+        own = path.relative_to(ROOT / "fastq").with_suffix("").parts[0]
+        for other in set(imported(path)) - {own}:
+            assert RANK[other] < RANK[own] or (own, other) in entries, (path, other)
     for path in (ROOT / "kernels").rglob("*.py"):
         assert "import fastq\n" not in path.read_text() and "from fastq." not in path.read_text()

@@ -24,7 +24,7 @@ from .._files.text import as_toml
 from .._sweeps.tables import write_csv
 from . import edits
 from .figures import Figures, choose, evaluate, flat
-from .main import printable
+from .messages import printable
 from .output import write_beside, write_json, write_table
 
 _READING = "column", "kind", "dayfirst", "date_format", "decimal", "delimiter", "encoding", "skip"

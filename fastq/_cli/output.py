@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .main import printable
+from .messages import printable
 
 
 def _cell(value: Any) -> str:
