@@ -239,7 +239,9 @@ def compact_model(
     # At a light load regular arrivals show through, and need more stages than the service has.
     smooth = Hint(0.7, max(float(goal.figures[0, FIRST_NEAR_TILT, 0]), 0.05))
     if earlier is None and not fit.good and smooth.scv < min(hint.scv, 1.0):
-        fit = min(fit, fit_signature(goal, smooth, states, None, horizon), key=lambda f: f.error)
+        other = fit_signature(goal, smooth, states, None, horizon)
+        # The first is shaped like the queue itself, so it yields only to a clearly better one.
+        fit = other if other.error < 0.5 * fit.error else fit
     return fit.process, fit
 
 
