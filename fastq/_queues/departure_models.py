@@ -14,8 +14,10 @@ import numpy as np
 from .._arrays import Array, check_states, whole
 from .._distributions.base import Distribution
 from .._errors import InvalidModelError, report, warn
+from .._matching.signature import FIRST_NEAR_TILT
 from .._matching.spells import Fit, fit_signature, read_states
 from .._matching.starts import Hint
+from .._processes.base import law_of
 from .._processes.markovian import MAP, RAP, Poisson, stacked, with_failures
 from .._processes.renewal import MarkovRenewal, matrix_form
 from .correlated import CorrelatedService, kron
@@ -220,7 +222,7 @@ def compact_model(
 ) -> tuple[RAP, Fit | None]:
     """A MAP for the departures of one queue, and its fit unless the MAP is exact."""
     arrivals, service = solution.arrivals, solution.service
-    law = service if isinstance(service, Distribution) else service.interval
+    law = law_of(service)
     if isinstance(solution, IndependentService) and arrivals._order == law._phases == 1:
         return Poisson(arrivals._rate), None  # Burke's theorem
     if isinstance(solution, FiniteBuffer) and not _obstacle(solution, "truncated"):
@@ -232,7 +234,14 @@ def compact_model(
         ):
             return _build(solution, "truncated", capacity), None
     hint = Hint(float(solution.utilization()), float(law._scv()))
-    fit = fit_signature(departure_signature(solution), hint, states, earlier, horizon)
+    goal = departure_signature(solution)
+    fit = fit_signature(goal, hint, states, earlier, horizon)
+    # At a light load regular arrivals show through, and need more stages than the service has.
+    smooth = Hint(0.7, max(float(goal.figures[0, FIRST_NEAR_TILT, 0]), 0.05))
+    if earlier is None and not fit.good and smooth.scv < min(hint.scv, 1.0):
+        other = fit_signature(goal, smooth, states, None, horizon)
+        # The first is shaped like the queue itself, so it yields only to a clearly better one.
+        fit = other if other.error < 0.5 * fit.error else fit
     return fit.process, fit
 
 
@@ -240,7 +249,8 @@ def _automatic(solution: Solution, states: int) -> RAP:
     solved = np.broadcast_to(solution.status == 0, solution.shape)
     models, poor = {}, 0
     for index in map(tuple, np.argwhere(solved)):
-        models[index], fit = compact_model(solution.at(index) if index else solution, states)
+        one = solution.at(index) if index else solution
+        models[index], fit = compact_model(one.source, states)
         poor += bool(fit and fit.poor)
     if poor:
         warn(f"{poor} of the models fit their departures poorly. Raise `states`, or simulate.")
@@ -251,7 +261,6 @@ def _automatic(solution: Solution, states: int) -> RAP:
 
 def approximate(solution: Solution, method: str, level: Any, states: Any) -> RAP:
     """The model of a queue's departures by the method of this name."""
-    solution = solution.source
     if not isinstance(method, str) or method not in ("auto", *_METHODS):
         names = ", ".join(map(repr, ("auto", *_METHODS)))
         raise InvalidModelError(f"method is {method!r}, but it must be one of {names}")
@@ -259,6 +268,7 @@ def approximate(solution: Solution, method: str, level: Any, states: Any) -> RAP
         raise InvalidModelError("method 'auto' takes `states`, and the others take `level`")
     if method == "auto":
         return _automatic(solution, read_states(states))
+    solution = solution.source
     if obstacle := _obstacle(solution, method):
         raise InvalidModelError(f"method {method!r} does not apply: {obstacle}.")
     return _build(solution, method, _level(solution, level))
