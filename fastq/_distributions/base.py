@@ -234,8 +234,8 @@ class Distribution(metaclass=Abstract):
 
     @lazy
     def _regular(self) -> Array:
-        """1 where the SCV is at most 1, and 0 elsewhere."""
-        return np.asarray(self._scv() <= 1.0, float)
+        """1 - SCV^2 where that is positive, and 0 elsewhere."""
+        return np.asarray(1.0 - np.fmin(self._scv(), 1.0) ** 2)
 
     # Of one model only.
     def _atoms(self) -> tuple[Array, Array]:

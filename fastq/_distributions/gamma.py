@@ -116,7 +116,7 @@ class Erlang(Gamma):
     def __init__(self, stages: int, rate: ArrayLike) -> None:
         self._phases = whole(stages, "stages", 1)
         self._alpha, self._rate = np.array(float(self._phases)), positive(rate, "rate")
-        self._shape, self._regular = self._rate.shape, ONE
+        self._shape = self._rate.shape
 
     @property
     def stages(self) -> int:

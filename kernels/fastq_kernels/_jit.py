@@ -170,8 +170,8 @@ def _resolver(context: Any, module: Any) -> Any:
 class _Link:
     """A kernel as other kernels see it: a signature, and an address found on first use."""
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    def __init__(self, function: Any, counted: bool) -> None:
+        self.function, self.counted = function, counted
         self.__name__ = f"{function.__module__}:{function.__name__}"
         *arguments, result = map(numba_type, function.__annotations__.values())
         self.signature = result(*arguments)
@@ -200,7 +200,7 @@ class _Link:
 
     @cached_property
     def dispatcher(self) -> Any:
-        return _dispatcher(self.function, "_linked", no_cpython_wrapper=True)
+        return _dispatcher(self.function, "_linked", no_cpython_wrapper=True, _nrt=self.counted)
 
     def address(self) -> int:
         with global_compiler_lock:
@@ -209,6 +209,8 @@ class _Link:
             return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
     def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not context.enable_nrt and context.data_model_manager[signature.return_type].contains_nrt_meminfo():
+            raise numba.TypingError(f"a borrowing kernel would leak the result of {self.__name__}")
         module, convention, pointer = builder.module, context.call_conv, cgutils.voidptr_t
         slot = module.globals.get(self.__name__)
         if slot is None:
@@ -264,13 +266,22 @@ def compilations() -> list[tuple[Any, tuple[Any, ...]]]:
     return found
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` on first use, serial and free of the GIL, and cache it on disk."""
+def _linked(function: Function, counted: bool) -> Function:
     if numba.config.DISABLE_JIT:
         return function
     dispatcher = _dispatcher(function, "")
-    dispatcher._link = _Link(function)
+    dispatcher._link = _Link(function, counted)
     return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, serial and free of the GIL, and cache it on disk."""
+    return _linked(function, True)
+
+
+def borrowing(function: Function) -> Function:
+    """A kernel that makes and returns no array, and so need not count references to any."""
+    return _linked(function, False)
 
 
 def inlined(function: Function) -> Function:

@@ -14,7 +14,7 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import lower_builtin, type_callable
 from numba.np.arrayobj import populate_array
 
-from ._types import Table, Tile, numba_type
+from ._types import Lanes, Table, Tile, numba_type
 
 PATCH_ROWS, PATCH_COLUMNS = 4, 8
 
@@ -41,13 +41,20 @@ def as_rows(A: Tile) -> Table:
     return A.reshape(len(A), A.shape[1] * A.shape[2])
 
 
-def _emit_as_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def flat(A: Tile) -> Lanes:
+    """A view with one axis. Numba's own `reshape` and `ravel` call a routine for any layout."""
+    return A.ravel()
+
+
+def _emit_view(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     A = context.make_array(signature.args[0])(context, builder, values[0])
     view = context.make_array(signature.return_type)(context, builder)
     rows, columns, lanes = cgutils.unpack_tuple(builder, A.shape)
     width = builder.mul(columns, lanes)
-    strides = [builder.mul(width, A.itemsize), A.itemsize]
-    populate_array(view, A.data, [rows, width], strides, A.itemsize, A.meminfo)
+    shape, strides = [A.nitems], [A.itemsize]
+    if signature.return_type.ndim == 2:
+        shape, strides = [rows, width], [builder.mul(width, A.itemsize), A.itemsize]
+    populate_array(view, A.data, shape, strides, A.itemsize, A.meminfo)
     return impl_ret_borrowed(context, builder, signature.return_type, view._getvalue())
 
 
@@ -95,4 +102,5 @@ _register(
     lambda _c, builder, _s, values: builder.fadd(*values, flags=["reassoc", "contract"]),
 )
 _register(patch_product, _emit_patch_product)
-_register(as_rows, _emit_as_rows)
+_register(as_rows, _emit_view)
+_register(flat, _emit_view)

@@ -6,7 +6,7 @@ Arguments are tables with a row for each model, or one row for all. Each functio
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import borrowing, kernel
 from ._types import Layout, Table, Tile
 from .arrivals import prepare_modulated
 from .moments import solve_two_phases
@@ -26,7 +26,7 @@ def _load(table: Table, first: int, lanes: int, rows: int) -> Tile:
     return tile.reshape(rows, entries // rows, lanes)
 
 
-@kernel
+@borrowing
 def store(table: Table, first: int, tile: Tile) -> None:
     """Put the lanes of a tile into the rows of a table, from row `first`."""
     flat, own = tile.reshape(table.shape[1], tile.shape[2]), table[first:]

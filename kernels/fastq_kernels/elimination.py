@@ -8,14 +8,14 @@ Otherwise entries may have any sign, and rows are exchanged.
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import borrowing, kernel
 from ._types import Codes, Lanes, Stack, Table, Tile
 from .tiles import add_block, add_to, block, copy, filled, identity, mul, norm, rescale, zeros
 
 _PANEL = 16  # rows eliminated at a time in a large matrix; the rest is one product
 
 
-@kernel
+@borrowing
 def _add_rows(M: Tile, source: int, factors: Table, first: int, last: int, columns: int) -> None:
     """Add factors[i] times row `source` to each other row i from `first` to `last`.
 

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import borrowing, kernel
 from ._types import Lanes, Stack, Table, Tile
 from .tiles import (
     accumulate,
@@ -97,7 +97,7 @@ def double(F: Stack, mean: Lanes, scale: Lanes, size: int) -> Stack:
     return doubled
 
 
-@kernel
+@borrowing
 def _series_length(mean: float, scale: float, degree: int) -> int:
     """How many negative binomial weights carry the factorial moment of this degree."""
     term = total = 1.0

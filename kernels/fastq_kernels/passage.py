@@ -7,7 +7,7 @@ generator Q = D0 + D1 G, which solves Q = D0 + D1 E exp(QS) and has the order of
 import numpy as np
 
 from ._jit import kernel
-from ._machine import as_rows
+from ._machine import as_rows, flat
 from ._types import Codes, Lanes, Layout, Stack, Table, Tile
 from .elimination import stationary
 from .service import PHASE, transforms
@@ -16,6 +16,7 @@ from .tiles import (
     accumulate,
     add_to,
     assign,
+    block,
     copy,
     filled,
     mul,
@@ -25,6 +26,7 @@ from .tiles import (
     rescale,
     row_sums,
     scaled,
+    set_product,
     zeros,
 )
 
@@ -60,21 +62,44 @@ def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, recurs: Tile, markov: bool) -> 
 
 
 @kernel
-def _phase_factor(F: Stack, regular: Lanes, pi: Tile) -> Tile:
+def _phase_factor(F: Stack, whole: Lanes, pi: Tile) -> Tile:
     """H = E exp(QU), with its eigenvalue 1 shifted to 0 so that load near 1 costs no more.
 
-    U is the service time where `regular` is 1, and the residual service time where it is 0.
+    U is the service time where `whole` is 1, and the residual service time where it is 0.
     The residual time is the more accurate. The longer of the two keeps steps from overshooting.
     """
     order, _, lanes = F[0].shape
     mean = row_sums(F[1])
     other = np.empty(lanes)
     for w in range(lanes):
-        other[w] = 0.0 if regular[w] == 1.0 else 1.0 / mean[0, 0, w]
-    H = scaled(regular, F[0])
+        other[w] = 0.0 if whole[w] == 1.0 else 1.0 / mean[0, 0, w]
+    H = scaled(whole, F[0])
     accumulate(H, other, F[1])
     add_to(H, -1.0, mul(filled(order * lanes, 1.0).reshape(order, 1, lanes), mul(pi, H)))
     return H
+
+
+@kernel
+def _trim(Q: Tile, K: Tile, H: Tile, F1: Tile, regular: Lanes) -> Tile:
+    """A factor for each entry of a step, which mends the derivative on pairs of fast phases.
+
+    On eigenvalues x and y of Q, the product K H is too large by about 1 + x y regular mean^2 / 12.
+    Where phases switch slowly, which is where this matters, diagonals stand for eigenvalues.
+    """
+    order, _, lanes = Q.shape
+    mean = row_sums(F1[:1])
+    left, right = zeros(order, 2, lanes), zeros(2, order, lanes)
+    for i in range(order):
+        for w in range(lanes):
+            left[i, 0, w], right[0, i, w] = min(K[i, i, w], 1.0), max(H[i, i, w], 0.0)
+            right[1, i, w] = Q[i, i, w] * mean[0, 0, w]
+            left[i, 1, w] = right[1, i, w] * regular[w] / 12.0
+    trim = mul(block(left, 0, 0, order, 1), right[:1])
+    product, excess = flat(trim), flat(mul(block(left, 0, 1, order, 1), right[1:]))
+    for n in range(trim.size):
+        true = product[n] / (1.0 + excess[n])
+        product[n] = max((1.0 - product[n]) / (1.0 - true), 0.3) if true < product[n] < 1.0 else 1.0
+    return trim
 
 
 @kernel
@@ -101,10 +126,16 @@ def _squares(K: Tile, H: Tile) -> tuple[Stack, Lanes]:
 
 
 @kernel
-def _stein(X: Tile, squares: Stack) -> None:
-    """Replace X by about the sum of K^n X H^n."""
+def _stein(X: Tile, squares: Stack, trim: Tile) -> None:
+    """Replace X by about the sum of K^n X H^n, trimmed."""
+    work = np.empty((2, X.shape[0], X.shape[1], X.shape[2]))
     for n in range(0, len(squares), 2):
-        add_to(X, 1.0, mul(mul(squares[n], X), squares[n + 1]))
+        set_product(squares[n], X, work[0])
+        set_product(work[0], squares[n + 1], work[1])
+        add_to(X, 1.0, work[1])
+    entries, factors = flat(X), flat(trim)
+    for n in range(X.size):
+        entries[n] *= factors[n]
     rebuild_diagonal(X)
 
 
@@ -168,11 +199,11 @@ def _secant(X: Tile, last: Tile, weights: Tile, allowed: Lanes) -> Lanes:
 @kernel
 def _each_column(values: Lanes, order: int) -> Lanes:
     """The number of each lane, for one row of `as_rows`."""
-    out = np.empty((order, values.size))
+    out = np.empty((1, order, values.size))
     for j in range(order):
         for w in range(values.size):
-            out[j, w] = values[w]
-    return out.ravel()
+            out[0, j, w] = values[w]
+    return flat(out)
 
 
 @kernel
@@ -238,9 +269,9 @@ def _iterate(
     cut = 1.0
     best, stalled, shrunk = filled(lanes, np.inf), filled(lanes, 0.0), filled(lanes, 1.0)
     close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
-    longer, failed = filled(lanes, 0.0), filled(lanes, 0.0)
+    longer, bold, failed = filled(lanes, 0.0), filled(lanes, 0.0), filled(lanes, 0.0)
     squares, doublings, stale = np.zeros((0, order, order, lanes)), filled(lanes, 0.0), True
-    last_X, last_target = zeros(order, order, lanes), copy(Q)
+    last_X, last_target, trim = zeros(order, order, lanes), copy(Q), Q
     for _ in range(_MAX_STEPS):
         if peak(active) == 0.0:
             break
@@ -248,7 +279,7 @@ def _iterate(
         X = mul(D1, F[0])
         _defect(D0, X, Q, active, markov)
         weights = _entry_weights(Q, recurs, signed)
-        residual = _largest(X, weights)
+        residual = _largest(X, weights) if peak(stalled) >= 3.0 else filled(lanes, np.inf)
         cut = cut * easing if cut > 1e-7 else 0.0
         if stale:
             K = _ladder_factor(D1, F[1], pi, recurs, markov)
@@ -256,9 +287,12 @@ def _iterate(
             if cut:
                 rescale(K, filled(lanes, 1.0 - cut))
             for w in range(lanes):
-                longer[w] = regular[w] if failed[w] or signed else 0.0
-            squares, doublings = _squares(K, _phase_factor(F, longer, pi))
-        _stein(X, squares)
+                wary = failed[w] or signed
+                longer[w], bold[w] = wary and regular[w] > 0.0, 0.0 if wary else regular[w]
+            H = _phase_factor(F, longer, pi)
+            trim = _trim(Q, K, H, F[1], bold)
+            squares, doublings = _squares(K, H)
+        _stein(X, squares, trim)
         change = _largest(X, weights)
         # One well-conditioned model keeps its derivative while it converges fast.
         easy = lanes == 1 and not signed and doublings[0] <= 8.0
@@ -301,7 +335,7 @@ def first_passage(
 ) -> tuple[Tile, Tile, Codes]:
     """Q, its stationary row g, and a status, for stable queues. G is F[0] of the service at Q.
 
-    `pi` is the stationary row of D0 + D1, and `regular` is 1 where the service SCV is at most 1.
+    `pi` is the stationary row of D0 + D1, and `regular` is 1 - SCV^2 of the service, or 0.
     Each step is Newton's with the derivative replaced by X - K X H, which is exact for exponential
     service and right to first order on slow modes, followed by a secant correction. Every
     iterate is a generator, and only one generator solves the equation.

@@ -246,7 +246,7 @@ def _mean_wait(
     if len(D0) == 2:
         Q, g, outcome = two_phase_passage(D0, D1, params, layout)
     else:
-        regular = filled(1, 1.0 if shape >= 1.0 else 0.0)
+        regular = filled(1, 1.0 if constant else max(1.0 - shape**-2, 0.0))
         Q, g, outcome = first_passage(D0, D1, pi, regular, params, layout, True)
     if outcome[0] != OK:
         return np.nan, outcome[0]

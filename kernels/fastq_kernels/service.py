@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import borrowing, kernel
 from ._types import Lanes, Layout, Stack, Table, Tile
 from .elimination import invert, occupation
 from .exponential import convolve, double, gamma_transforms
@@ -113,7 +113,7 @@ def phase_transforms(
     return F
 
 
-@kernel
+@borrowing
 def _mix(F: Stack, weights: Lanes, part: Stack) -> None:
     for k in range(F.shape[0]):
         accumulate(F[k], weights, part[k])

@@ -9,8 +9,8 @@ does no harm to the rest.
 
 import numpy as np
 
-from ._jit import kernel
-from ._machine import PATCH_COLUMNS, PATCH_ROWS, add_any_order, patch_product
+from ._jit import borrowing, kernel
+from ._machine import PATCH_COLUMNS, PATCH_ROWS, add_any_order, as_rows, flat, patch_product
 from ._types import Lanes, Stack, Table, Tile
 
 VECTOR_ORDER = 10  # larger matrices are quicker one at a time
@@ -34,7 +34,7 @@ def filled(lanes: int, value: float) -> Lanes:
     return out
 
 
-@kernel
+@borrowing
 def add_diagonal(A: Tile, values: Lanes) -> None:
     """A += values I."""
     for i in range(A.shape[0]):
@@ -50,7 +50,7 @@ def identity(order: int, lanes: int) -> Tile:
     return out
 
 
-@kernel
+@borrowing
 def _lane_product(A: Tile, B: Tile, C: Tile) -> None:
     rows, inner, lanes = A.shape
     odd = inner % 2
@@ -73,7 +73,7 @@ def _blas_product(A: Tile, B: Tile, C: Tile) -> None:
     np.dot(A.reshape(rows, inner), B.reshape(inner, columns), C.reshape(rows, columns))
 
 
-@kernel
+@borrowing
 def _matrix_product(A: Tile, B: Tile, C: Tile) -> None:
     rows, inner, columns = len(A), len(B), B.shape[1]
     if rows * inner * columns >= _BLAS_FROM:
@@ -92,7 +92,7 @@ def _matrix_product(A: Tile, B: Tile, C: Tile) -> None:
         _blas_product(A, B, C)
 
 
-@kernel
+@borrowing
 def set_product(A: Tile, B: Tile, C: Tile) -> None:
     """C = A B, where C shares no memory with A or B."""
     rows, inner, lanes = A.shape
@@ -118,15 +118,15 @@ def mul(A: Tile, B: Tile) -> Tile:
     return C
 
 
-@kernel
+@borrowing
 def add_to(C: Tile, sign: float, A: Tile) -> None:
     """C += sign A, with one factor for all lanes. A may have fewer rows than C."""
-    target, source = C.ravel(), A.ravel()
+    target, source = flat(C), flat(A)
     for n in range(A.size):
         target[n] += sign * source[n]
 
 
-@kernel
+@borrowing
 def accumulate(C: Tile, factors: Lanes, A: Tile) -> None:
     """C += factors A, with a factor for each lane."""
     rows, columns, lanes = A.shape
@@ -139,16 +139,16 @@ def accumulate(C: Tile, factors: Lanes, A: Tile) -> None:
                 C[i, j, w] += factors[w] * A[i, j, w]
 
 
-@kernel
+@borrowing
 def _add_four(C: Tile, factors: Table, parts: Stack) -> None:
-    target, w = C.ravel(), factors.ravel()
-    a, b, c, d = parts[0].ravel(), parts[1].ravel(), parts[2].ravel(), parts[3].ravel()
-    first, second, third, fourth = w[0], w[1], w[2], w[3]
+    target = flat(C)
+    a, b, c, d = flat(parts[0]), flat(parts[1]), flat(parts[2]), flat(parts[3])
+    first, second, third, fourth = factors[0, 0], factors[1, 0], factors[2, 0], factors[3, 0]
     for n in range(C.size):
         target[n] = target[n] + fourth * d[n] + third * c[n] + second * b[n] + first * a[n]
 
 
-@kernel
+@borrowing
 def combine(C: Tile, factors: Table, parts: Stack) -> None:
     """C += the sum of factors[k] parts[k], from the last term to the first."""
     left = len(factors)
@@ -159,10 +159,10 @@ def combine(C: Tile, factors: Table, parts: Stack) -> None:
         accumulate(C, factors[k], parts[k])
 
 
-@kernel
+@borrowing
 def assign(C: Tile, A: Tile) -> None:
     """C = A."""
-    target, source = C.ravel(), A.ravel()
+    target, source = flat(C), flat(A)
     for n in range(A.size):
         target[n] = source[n]
 
@@ -175,12 +175,12 @@ def copy(A: Tile) -> Tile:
     return C
 
 
-@kernel
+@borrowing
 def rescale(A: Tile, factors: Lanes) -> None:
     """A *= factors, with a factor for each lane."""
     rows, columns, lanes = A.shape
     if lanes == 1:
-        entries, factor = A.ravel(), factors[0]
+        entries, factor = flat(A), factors[0]
         for n in range(A.size):
             entries[n] *= factor
         return
@@ -204,20 +204,20 @@ def block(A: Tile, row: int, column: int, rows: int, columns: int) -> Tile:
     lanes = A.shape[2]
     C = zeros(rows, columns, lanes)
     for i in range(rows):
-        source = A[row + i].ravel()[column * lanes :]
-        target = C[i].ravel()
+        source = as_rows(A)[row + i][column * lanes :]
+        target = as_rows(C)[i]
         for n in range(columns * lanes):
             target[n] = source[n]
     return C
 
 
-@kernel
+@borrowing
 def add_block(C: Tile, row: int, column: int, sign: float, A: Tile) -> None:
     """Add sign A to the part of C that has its first entry at (row, column)."""
     rows, columns, lanes = A.shape
     for i in range(rows):
-        source = A[i].ravel()
-        target = C[row + i].ravel()[column * lanes :]
+        source = as_rows(A)[i]
+        target = as_rows(C)[row + i][column * lanes :]
         for n in range(columns * lanes):
             target[n] += sign * source[n]
 
@@ -262,7 +262,7 @@ def norm(A: Tile) -> Lanes:
     return largest
 
 
-@kernel
+@borrowing
 def peak(values: Lanes) -> float:
     """The largest finite value over the lanes, and at least 0."""
     largest = 0.0

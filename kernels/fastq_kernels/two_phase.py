@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import borrowing, kernel
 from ._types import Codes, Lanes, Layout, Table, Tile
 from .service import ERLANG
 from .status import NOT_CONVERGED, OK
@@ -21,7 +21,7 @@ _MAX_STEPS = 200
 _FEW_STAGES = 16
 
 
-@kernel
+@borrowing
 def _transform(z: Lanes, going: Lanes, layout: Layout, params: Table, out: Table) -> None:
     """Set the rows of `out` to B, phi and -B' at z, for a law without PHASE components."""
     lanes = z.size
