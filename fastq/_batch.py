@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from fastq_kernels import arrivals, batches, moments
+from fastq_kernels import arrivals, batches, two_phase
 from fastq_kernels.tiles import TILE_ENTRIES, VECTOR_ORDER
 
 from ._arrays import Array, Index, Shape, check_entries
@@ -25,7 +25,7 @@ _WORK_ENTRIES = 2**21  # in all the working arrays of a tile
 # These kernels have a form that loops over tiles itself, in runs of a few milliseconds.
 _BY_ROWS: dict[Any, Any] = {
     arrivals.prepare_modulated: batches.prepare_modulated_rows,
-    moments.solve_two_phases: batches.solve_two_phases_rows,
+    two_phase.solve_two_phases: batches.solve_two_phases_rows,
 }
 _RUN_TILES, _ROW_LANES, _FEW_ENTRIES = 3, 256, 8
 

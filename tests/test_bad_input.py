@@ -5,7 +5,7 @@ from scipy import stats
 
 import cases
 import fastq as fq
-from fastq_kernels import arrivals, moments
+from fastq_kernels import arrivals, two_phase
 
 Q = [[-1, 1], [1, -1]]
 ONE = fq.Exponential(1)
@@ -123,5 +123,5 @@ def test_any_array_works_without_compiling_again():
     ]
     means = {fq.Queue(fq.MAP(f(D0), f(D1)), fq.Erlang(2, 20)).waiting.mean() for f in forms}
     assert len(means) == 1
-    for kernel in (arrivals.prepare, moments.solve_two_phases):
+    for kernel in (arrivals.prepare, two_phase.solve_two_phases):
         assert len(getattr(kernel, "signatures", [None])) == 1

@@ -11,7 +11,7 @@ from fastq_kernels import status as codes
 from fastq_kernels.elimination import invert
 from fastq_kernels.passage import first_passage
 from fastq_kernels.service import PHASE, transforms
-from fastq_kernels.two_phase import two_phase_passage
+from fastq_kernels.two_phase import solve_two_phases, two_phase_passage
 
 from .._arrays import Array, Index, Shape, check_states, lazy, pick
 from .._batch import Operand, run
@@ -135,7 +135,7 @@ class IndependentService(InfiniteBuffer):
                 call = [two_phase_passage, self.shape, [*operands, params], layout]
             else:
                 operands += (self._seen[0], 2), (arrivals._pi, 2), (self.load, 0), params
-                call = [moments.solve_two_phases, self.shape, operands, layout]
+                call = [solve_two_phases, self.shape, operands, layout]
             found = Passage(*run(*call, order=arrivals._order, memory=self._memory, where=stable))
             if self.service._exact is not None or self._settled(found.Q, stable):
                 return found

@@ -209,7 +209,10 @@ class _Link:
             return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
     def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if not context.enable_nrt and context.data_model_manager[signature.return_type].contains_nrt_meminfo():
+        if (
+            not context.enable_nrt
+            and context.data_model_manager[signature.return_type].contains_nrt_meminfo()
+        ):
             raise numba.TypingError(f"a borrowing kernel would leak the result of {self.__name__}")
         module, convention, pointer = builder.module, context.call_conv, cgutils.voidptr_t
         slot = module.globals.get(self.__name__)

@@ -9,7 +9,7 @@ import numpy as np
 from ._jit import borrowing, kernel
 from ._types import Layout, Table, Tile
 from .arrivals import prepare_modulated
-from .moments import solve_two_phases
+from .two_phase import solve_two_phases
 
 
 @kernel

@@ -6,14 +6,11 @@ the chance of an empty queue and K(u) = D1 E[exp(Q (S - u)); S > u]. Moments fol
 terms that are never negative, which keeps their digits at any load and with slow switching.
 """
 
-import numpy as np
-
 from ._jit import kernel
-from ._types import Codes, Lanes, Layout, Table, Tile
+from ._types import Lanes, Layout, Table, Tile
 from .elimination import occupation, visits
 from .levels import renew
 from .service import transforms
-from .status import OK
 from .tiles import (
     add_block,
     add_diagonal,
@@ -27,7 +24,6 @@ from .tiles import (
     scaled,
     zeros,
 )
-from .two_phase import two_phase_passage
 
 
 @kernel
@@ -63,19 +59,6 @@ def workload_moments(
     add_block(out, 0, 0, 1.0, row_sums(v))
     add_block(out, 0, 1, 1.0, mul(v, row_sums(seen)))
     return out
-
-
-@kernel
-def solve_two_phases(
-    D0: Tile, D1: Tile, seen: Tile, pi: Tile, load: Lanes, params: Table, layout: Layout
-) -> tuple[Tile, Tile, Codes, Table]:
-    """The results of `two_phase_passage`, and the first row of `workload_moments`, in one pass."""
-    Q, g, status = two_phase_passage(D0, D1, params, layout)
-    means = workload_moments(D1, seen, Q, pi, g, load, params, layout, 1, True)[0]
-    for w in range(status.size):
-        if status[w] != OK:
-            means[0, w] = means[1, w] = np.nan
-    return Q, g, status, means
 
 
 @kernel

@@ -344,7 +344,9 @@ def first_passage(
     again from plain substitution, and ease into Newton's steps.
     """
     order, _, lanes = D0.shape
-    active = filled(lanes, 1.0 if order > 1 else 0.0)
+    active = filled(lanes, 1.0)
+    if order == 1:
+        return zeros(1, 1, lanes), active.reshape(1, 1, lanes), np.zeros(lanes, np.int64)
     Q, status = _iterate(D0, D1, pi, regular, params, layout, markov, active, 0.0)
     for attempt in range(0 if markov else _RESTARTS):
         for w in range(lanes):

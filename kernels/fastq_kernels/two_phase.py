@@ -1,4 +1,4 @@
-"""The first-passage generator Q for arrivals with two phases, where it has one unknown.
+"""Arrivals with two phases, where the first-passage generator Q has one unknown.
 
 Q = [[-a, a], [b, -b]] has the eigenvalues 0 and -z with z = a + b. Write B for the service's
 Laplace transform at z and phi = (1 - B) / z. Then G = I + phi Q, and Q = D0 + D1 G reads
@@ -6,6 +6,9 @@ Laplace transform at z and phi = (1 - B) / z. Then G = I + phi Q, and Q = D0 + D
     a (1 - phi rate[0]) = D0[0, 1] + D1[0, 1] B,    b (1 - phi rate[1]) = D0[1, 0] + D1[1, 0] B.
 
 With a + b = z this is one equation, which has one positive root if the queue is stable.
+
+The transforms of `exponential` then follow from numbers too. With psi = (E[S] - phi) / z and
+chi = E[S^2] / 2 - psi, they are F[1] = phi I + z psi e g and F[2] = psi I + chi e g.
 """
 
 import math
@@ -121,3 +124,71 @@ def two_phase_passage(
         g[0, 0, w], g[0, 1, w] = b / (a + b), a / (a + b)
         status[w] = OK if going[w] == 0.0 and abs(a + b - z[w]) < 1e-7 * z[w] else NOT_CONVERGED
     return Q, g, status
+
+
+@borrowing
+def _gamma_integrals(mean: float, scale: float, z: float) -> tuple[float, float, float]:
+    """phi, psi and chi of a gamma or constant time. For small z, a series avoids cancellation."""
+    term = half_square = 0.5 * mean * (mean + scale)
+    if z * mean > 0.25 or z * scale > 0.25:
+        damping = math.log1p(z * scale) / (z * scale) if z * scale > 0.0 else 1.0
+        phi = -math.expm1(-z * mean * damping) / z
+        return phi, (mean - phi) / z, half_square - (mean - phi) / z
+    chi = 0.0
+    for n in range(2, 32):
+        term *= -z * (mean + n * scale) / (n + 1)
+        chi -= term
+        if abs(term) <= 1e-17 * chi:
+            break
+    return mean - z * (half_square - chi), half_square - chi, chi
+
+
+@borrowing
+def _integrals(Q: Tile, layout: Layout, params: Table, out: Table) -> None:
+    """Set the rows of `out` to phi, psi and chi."""
+    for w in range(Q.shape[2]):
+        z, phi, psi, chi = Q[0, 1, w] + Q[1, 0, w], 0.0, 0.0, 0.0
+        for c in range(len(layout)):
+            erlang, offset, count = layout[c, 0] == ERLANG, layout[c, 1], layout[c, 2]
+            unit, length = params[offset + 1, w], layout[c, 3]
+            for record in range(1 if erlang else count):
+                at = offset + 2 + record * (2 + length)
+                mean = unit * (count if erlang else params[at, w])
+                scale = unit * (1.0 if erlang else params[at + 1, w])
+                for j in range(length):
+                    weight = params[offset, w] * (1.0 if erlang else params[at + 2 + j, w])
+                    a, b, d = _gamma_integrals(mean, scale, z)
+                    phi, psi, chi = phi + weight * a, psi + weight * b, chi + weight * d
+                    mean *= 2.0
+        out[0, w], out[1, w], out[2, w] = phi, psi, chi
+
+
+@kernel
+def solve_two_phases(
+    D0: Tile, D1: Tile, seen: Tile, pi: Tile, load: Lanes, params: Table, layout: Layout
+) -> tuple[Tile, Tile, Codes, Table]:
+    """The results of `two_phase_passage`, and the first row of `workload_moments` in closed form.
+
+    That row is v, with v (I - K) = pi D1 F[2] and K = D1 F[1]. As in `visits`, pi (I - K) = y0
+    gives the diagonal, so nothing is subtracted.
+    """
+    Q, g, status = two_phase_passage(D0, D1, params, layout)
+    law = np.empty((3, load.size))
+    _integrals(Q, layout, params, law)
+    for w in range(load.size):
+        phi, psi, chi = law[0, w], law[1, w], law[2, w]
+        pi0, pi1, g0, g1 = pi[0, 0, w], pi[0, 1, w], g[0, 0, w], g[0, 1, w]
+        stay0, move0 = pi0 * D1[0, 0, w], pi0 * D1[0, 1, w]
+        stay1, move1 = pi1 * D1[1, 1, w], pi1 * D1[1, 0, w]
+        flow0 = phi * move0 + psi * Q[0, 1, w] * (stay0 + move0)  # pi0 K[0, 1]
+        flow1 = phi * move1 + psi * Q[1, 0, w] * (stay1 + move1)
+        spread = chi * (stay0 + move0 + stay1 + move1)
+        f0, f1 = psi * (stay0 + move1) + spread * g0, psi * (stay1 + move0) + spread * g1
+        y0 = g0 * (1.0 - load[w]) if pi0 > 1e-290 else 1.0
+        y1 = g1 * (1.0 - load[w]) if pi1 > 1e-290 else 1.0
+        factor = 1.0 / (y0 * y1 + y0 * flow0 + y1 * flow1) if status[w] == OK else np.nan
+        v0 = pi0 * factor * (f0 * (y1 + flow0) + f1 * flow1)
+        v1 = pi1 * factor * (f1 * (y0 + flow1) + f0 * flow0)
+        law[0, w] = v0 + v1
+        law[1, w] = v0 * (seen[0, 0, w] + seen[0, 1, w]) + v1 * (seen[1, 0, w] + seen[1, 1, w])
+    return Q, g, status, law[:2]
