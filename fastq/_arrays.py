@@ -72,8 +72,11 @@ def check_states(states: int, shape: Shape, what: str, limit: int = MAX_STATES) 
     check_entries((*shape, states, states), what)
 
 
-def real(value: ArrayLike, name: str) -> Array:
-    """A private, writable, C-ordered copy in doubles, which is all that the kernels ever see."""
+def real(value: ArrayLike, name: str, *, kept: bool = True) -> Array:
+    """A writable, C-ordered array of doubles, which is all that the kernels ever see.
+
+    It is a private copy, unless it is only to be read and not `kept`.
+    """
     try:
         if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
             raise TypeError("it has masked entries")
@@ -82,7 +85,7 @@ def real(value: ArrayLike, name: str) -> Array:
             raise TypeError(f"it has the type {given.dtype}")
         if given.size > MAX_ENTRIES:
             check_entries(given.shape, name)
-        return given.astype(np.float64, order="C")
+        return given.astype(np.float64, order="C", copy=kept or not given.flags.carray)
     except ModelTooLargeError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
@@ -146,12 +149,12 @@ def vector(values: Array, name: str, length: int | None = None) -> Array:
     return values
 
 
-def square(value: ArrayLike, name: str) -> Array:
+def square(value: ArrayLike, name: str, *, kept: bool = True) -> Array:
     """Square matrices in the last two axes."""
     side = value.shape[-1] if isinstance(value, np.ndarray) and value.ndim > 1 else 0
     if side > MAX_STATES and np.shape(value)[-2] == side:
         check_states(side, (), name)
-    values = real(value, name)
+    values = real(value, name, kept=kept)
     if values.ndim < 2 or values.shape[-1] != values.shape[-2] or values.shape[-1] == 0:
         raise InvalidModelError(
             f"{name} has shape {values.shape}, but it must be a square matrix. "

@@ -1,12 +1,9 @@
-"""Running a kernel over a batch: broadcasting, tiles and threads."""
+"""Running a kernel over a batch: broadcasting and tiles."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +12,7 @@ from fastq_kernels.tiles import TILE_ENTRIES, VECTOR_ORDER
 
 from ._arrays import Array, Index, Shape, check_entries
 from ._errors import interruptible
+from ._threads import in_threads
 
 # An array and the number of its trailing axes that belong to one model. A list of arrays stands for
 # their concatenation along one such axis, which is never made for the whole batch.
@@ -22,19 +20,12 @@ Operand = tuple[Array | list[Array], int]
 
 _WORK_ENTRIES = 2**21  # in all the working arrays of a tile
 
-# These kernels have a form that loops over tiles itself, in runs of a few milliseconds.
+# These kernels have a form that loops over tiles itself, in runs of about a millisecond.
 _BY_ROWS: dict[Any, Any] = {
     arrivals.prepare_modulated: batches.prepare_modulated_rows,
     two_phase.solve_two_phases: batches.solve_two_phases_rows,
 }
-_RUN_TILES, _ROW_LANES, _FEW_ENTRIES = 3, 256, 8
-
-
-def threads() -> int:
-    """How many threads a batch may use."""
-    cores: int = numba.config.NUMBA_NUM_THREADS
-    asked = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, int(asked)) if asked.isdigit() else cores
+_ROW_LANES, _RUN_TILES = 256, 16
 
 
 def _lanes(values: Array, core: int, shape: Shape) -> Callable[[Any, int], Array]:
@@ -71,33 +62,6 @@ def _entries(operand: Operand) -> int:
     return math.prod(values.shape[values.ndim - core :])
 
 
-def _in_threads(task: Callable[[int], None], items: Sequence[int]) -> None:
-    """Call `task` on each item. The caller's thread takes part, so Ctrl-C stops all of them."""
-    pending = iter(items)
-    stop = False
-
-    def work() -> None:
-        nonlocal stop
-        try:
-            with np.errstate(all="ignore"):
-                for item in pending:
-                    if stop:
-                        return
-                    task(item)
-        except BaseException:
-            stop = True
-            raise
-
-    helpers = min(threads(), len(items)) - 1
-    if helpers < 1:
-        return work()
-    with ThreadPoolExecutor(helpers) as pool:
-        futures = [pool.submit(work) for _ in range(helpers)]
-        work()
-        for future in futures:
-            future.result()
-
-
 @interruptible
 def run(
     function: Callable[..., Any],
@@ -131,6 +95,8 @@ def run(
     sources = [_source(operand, shape) for operand in operands]
     chosen = None if where is None or where.all() else np.flatnonzero(np.broadcast_to(where, shape))
     total = size if chosen is None else len(chosen)
+    by_rows = function in _BY_ROWS and chosen is None and total > 2 * width
+    tables = _tables(operands, size) if by_rows else None
 
     def compute(models: Any, count: int) -> tuple[Any, ...]:
         made = function(*[source(models, count) for source in sources], *constants)
@@ -151,7 +117,7 @@ def run(
     # The first tile shows the shapes of the results. With no model to solve, a lane of NaN does.
     with np.errstate(all="ignore"):
         if total:
-            first = compute(*locate(0))
+            first = compute(*locate(0)) if tables is None else compute(slice(0, 2), 2)
         else:
             blank = [np.full(_blank_shape(operand), np.nan) for operand in operands]
             made = function(*blank, *constants)
@@ -162,38 +128,49 @@ def run(
         outs.append(np.empty((size, math.prod(part.shape[:-1])), part.dtype))
         if chosen is not None:
             outs[-1].fill(0 if part.dtype.kind == "i" else np.nan)
-    if total:
+    if tables is not None:
+        _by_rows(_BY_ROWS[function], tables, outs, constants, min(width, _ROW_LANES))
+    elif total:
         store(locate(0)[0], first)
-    tables = _tables(operands, shape) if function in _BY_ROWS and total > 2 * width else None
-    if tables is None or chosen is not None:
-        _in_threads(task, range(width, total, width))
-    else:
-        run_length = width * max(1, min(_RUN_TILES, total // (4 * width)))
-
-        def rows(start: int) -> None:
-            stop = min(start + run_length, total)
-            _BY_ROWS[function](start, stop, min(width, _ROW_LANES), *tables, *outs, *constants)
-
-        _in_threads(rows, range(width, total, run_length))
+        in_threads(task, range(width, total, width))
     return [out.reshape(shape + part.shape[:-1]) for out, part in zip(outs, first, strict=True)]
 
 
-def _tables(operands: Sequence[Operand], shape: Shape) -> list[Array] | None:
-    """The operands with a row for each model or one for all, if that takes little copying."""
+def _tables(operands: Sequence[Operand], size: int) -> list[list[Array]] | None:
+    """The pieces of each operand, if all have a row for each model or one row for all."""
     tables = []
     for values, core in operands:
-        if isinstance(values, list):
-            if _entries((values, core)) > _FEW_ENTRIES:
-                return None
-            own = np.broadcast_shapes(*(piece.shape[:-1] for piece in values))
-            values = np.concatenate(
-                [np.broadcast_to(p, own + p.shape[-1:]) for p in values], axis=-1
-            )
-        table = values.reshape(-1, _entries((values, core)))
-        if len(table) not in (1, math.prod(shape)) or not table.flags.carray:
+        pieces = values if isinstance(values, list) else [values]
+        pieces = [p.reshape(-1, _entries((p, core))) for p in pieces if p.size]
+        if not all(len(piece) in (1, size) and piece.flags.carray for piece in pieces):
             return None
-        tables.append(table)
+        tables.append(pieces)
     return tables
+
+
+def _by_rows(
+    kernel: Any, tables: list[list[Array]], outs: list[Any], constants: tuple[Any, ...], width: int
+) -> None:
+    """Run a kernel of `batches`. Its runs shorten towards the end, so that threads end together."""
+
+    def part(pieces: list[Array], rows: slice) -> Array:
+        own = [piece if len(piece) == 1 else piece[rows] for piece in pieces]
+        if len(own) == 1:
+            return own[0]
+        table, column = np.empty((max(map(len, own)), sum(p.shape[1] for p in own))), 0
+        for piece in own:
+            table[:, column : (column := column + piece.shape[1])] = piece
+        return table
+
+    def task(rows: slice) -> None:
+        inputs = [part(pieces, rows) for pieces in tables]
+        kernel(width, *inputs, *[out[rows] for out in outs], *constants)
+
+    runs, start, size = [], 0, len(outs[0])
+    while start < size:
+        length = width * min(max((size - start) // (6 * width), 2), _RUN_TILES)
+        runs.append(slice(start, start := start + length))
+    in_threads(task, runs)
 
 
 def _blank_shape(operand: Operand) -> Shape:

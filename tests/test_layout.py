@@ -10,7 +10,7 @@ import fastq as fq
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["_errors"],
-    ["_arrays", "_extras", "_storage"],
+    ["_arrays", "_extras", "_storage", "_threads"],
     ["_batch"],
     ["_distributions"],
     ["_processes"],

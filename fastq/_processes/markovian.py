@@ -89,7 +89,7 @@ class RAP(ChainProcess):
     _order: int
 
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
-        hidden, events = square(D0, "D0"), square(D1, "D1")
+        hidden, events = square(D0, "D0", kept=False), square(D1, "D1")
         if hidden.shape[-1] != events.shape[-1]:
             raise InvalidModelError(
                 f"D0 has shape {hidden.shape} and D1 {events.shape}, but they must have one order"
@@ -267,9 +267,9 @@ class MMPP(MAP):
     """Poisson arrivals at rates[..., i] while a chain with the generator Q is in state i."""
 
     def __init__(self, Q: ArrayLike, rates: ArrayLike) -> None:
-        chain = square(Q, "Q")
+        chain = square(Q, "Q", kept=False)
         self._order = chain.shape[-1]
-        intensities = vector(real(rates, "rates"), "rates", self._order)
+        intensities = vector(real(rates, "rates", kept=False), "rates", self._order)
         self._shape = joint_shape(Q=chain.shape[:-2], rates=intensities.shape[:-1])
         operands = [(chain, 2), (intensities, 1)]
         self._D1, *found = run(prepare_modulated, self._shape, operands, order=self._order)

@@ -1,7 +1,7 @@
 """The busiest kernels over long runs of a batch, so that threads seldom need the GIL.
 
-Arguments are tables with a row for each model, or one row for all. Each function works through rows
-`start` to `stop` in tiles of `width`, and stores into the tables that follow its inputs.
+Arguments are tables with a row for each model, or one row for all. Each function works through the
+rows in tiles of `width`, and stores into the tables that follow its inputs.
 """
 
 import numpy as np
@@ -37,13 +37,13 @@ def store(table: Table, first: int, tile: Tile) -> None:
 
 @kernel
 def prepare_modulated_rows(
-    start: int, stop: int, width: int, Q: Table, rates: Table,
+    width: int, Q: Table, rates: Table,
     D1: Table, D0: Table, pi: Table, rate: Table, defect: Table, status: Layout,
 ) -> None:  # fmt: skip
     """`prepare_modulated`."""
     order = rates.shape[1]
-    for first in range(start, stop, width):
-        n = min(width, stop - first)
+    for first in range(0, len(status), width):
+        n = min(width, len(status) - first)
         found = prepare_modulated(_load(Q, first, n, order), _load(rates, first, n, 1)[0])
         store(D1, first, found[0])
         store(D0, first, found[1])
@@ -55,12 +55,12 @@ def prepare_modulated_rows(
 
 @kernel
 def solve_two_phases_rows(
-    start: int, stop: int, width: int, D0: Table, D1: Table, seen: Table, pi: Table, load: Table,
+    width: int, D0: Table, D1: Table, seen: Table, pi: Table, load: Table,
     params: Table, Q: Table, g: Table, status: Layout, means: Table, layout: Layout,
 ) -> None:  # fmt: skip
     """`solve_two_phases`."""
-    for first in range(start, stop, width):
-        n = min(width, stop - first)
+    for first in range(0, len(status), width):
+        n = min(width, len(status) - first)
         found = solve_two_phases(
             _load(D0, first, n, 2), _load(D1, first, n, 2), _load(seen, first, n, 2),
             _load(pi, first, n, 1), _load(load, first, n, 1)[0, 0], _load(params, first, n, 1)[0],

@@ -1,0 +1,61 @@
+"""Spreading the pieces of a batch over threads."""
+
+import _thread
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+import numba
+import numpy as np
+
+Item = TypeVar("Item")
+
+
+def threads() -> int:
+    """How many threads a batch may use."""
+    cores: int = numba.config.NUMBA_NUM_THREADS
+    asked = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, int(asked)) if asked.isdigit() else cores
+
+
+def in_threads(task: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """Call `task` on each item. The caller's thread takes part, so Ctrl-C stops all of them.
+
+    The threads are raw ones: `threading` makes the caller wait until each has started, which
+    takes as long as a thousand small models.
+    """
+    pending = iter(items)
+    errors: list[BaseException] = []
+
+    def work(running: _thread.LockType | None = None) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                for item in pending:
+                    if errors:
+                        return
+                    task(item)
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            if running is not None:
+                running.release()
+
+    helpers = []
+    try:
+        with suppress(RuntimeError):  # no thread can be started, so the rest do more
+            for _ in range(min(threads(), len(items)) - 1):
+                running = _thread.allocate_lock()
+                running.acquire()
+                _thread.start_new_thread(work, (running,))
+                helpers.append(running)
+        work()
+    except BaseException as error:
+        errors.append(error)
+    for running in helpers:
+        running.acquire()
+    if errors:
+        try:
+            raise errors[0]
+        finally:
+            errors.clear()  # the traceback holds this list, and with it the batch
