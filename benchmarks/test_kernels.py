@@ -10,19 +10,19 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import fastq_kernels
-from fastq_kernels import _jit, elimination, exponential, passage, tiles
+from fastq_kernels import _jit, elimination, exponential, passage, products, tiles
 from test_process_costs import python
 
 # With the JIT off, a stand-in for the one matrix product of the kernels counts its operations.
 COUNT_OPERATIONS = """
 import numpy as np
-from fastq_kernels import tiles
+from fastq_kernels import products
 operations = 0
 def set_product(A, B, C):
     global operations
     operations += 2 * A.size * B.shape[1]
     C[:] = np.matmul(B.T.copy(), A.T.copy()).T
-tiles.set_product = set_product
+products.set_product = set_product
 """
 SETUP = "import fastq as fq, numpy as np, fastq_kernels, arrays\n"
 SOLVE = {
@@ -65,12 +65,12 @@ def test_exponentials(compare, record, size):
 def test_rate_of_a_tile_product(compare, record, dgemm, order):
     A = np.random.default_rng(0).random((order, order, 4096 // order**2))
 
-    def products():
+    def repeat():
         for _ in range(1000):
             C = tiles.mul(A, A)
         return C
 
-    ours, peer, answer, _ = compare(products, dgemm[0])
+    ours, peer, answer, _ = compare(repeat, dgemm[0])
     assert_allclose(answer, np.einsum("ikw,kjw->ijw", A, A))
     share = 2000 * order * A.size / ours / (dgemm[1] / peer)
     record(f"Products of a tile of {order} by {order} matrices", 100 * share, "% of DGEMM's rate")
@@ -104,8 +104,8 @@ def packed_loops(kernel):
 @pytest.mark.parametrize(
     "kernel",
     [
-        tiles._lane_product,
-        tiles._matrix_product,
+        products._lane_product,
+        products._matrix_product,
         tiles.accumulate,
         tiles.add_to,
         elimination._add_rows,

@@ -214,6 +214,14 @@ def pick(values: NDArray[Any], core: int, index: Index) -> NDArray[Any]:
     return np.asarray(values[position])
 
 
+def kron(A: Array, B: Array) -> Array:
+    """Kronecker products over the last two axes of a batch."""
+    product = A[..., :, None, :, None] * B[..., None, :, None, :]
+    return product.reshape(
+        *product.shape[:-4], A.shape[-2] * B.shape[-2], A.shape[-1] * B.shape[-1]
+    )
+
+
 def result(values: Any, shape: Shape) -> Result:
     """What the user gets: a plain number, or a fresh array of this shape."""
     if not shape:

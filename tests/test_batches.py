@@ -1,4 +1,6 @@
 import pickle
+import threading
+import time
 import tracemalloc
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import stats
 
 import cases
 import fastq as fq
+from fastq import _threads
 
 Q = [[-0.1, 0.1], [0.1, -0.1]]
 SERVICES = {
@@ -63,6 +66,63 @@ def test_many_tiles_on_any_number_of_threads(order, monkeypatch):
         assert_allclose(
             answers[0][k], fq.Queue(arrivals, fq.Deterministic(means[k])).waiting.mean(), 1e-11
         )
+
+
+def test_long_runs_agree_with_single_tiles(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    rng, count = np.random.default_rng(1), 5121  # the last run holds one model
+    chains, rates = rng.uniform(0.01, 1, (count, 2, 1)) * Q, rng.uniform(0.1, 0.9, (count, 2))
+    share = rng.random(count)
+
+    def waits(part):
+        parts = [fq.Deterministic(share[part]), fq.Erlang(2, 2.0)]
+        service = fq.Mixture(np.stack([share[part], 1 - share[part]], axis=-1), parts)
+        return fq.Queue(fq.MMPP(chains[part], rates[part]), service).waiting.mean()
+
+    pieces = [waits(slice(start, start + 1000)) for start in range(0, count, 1000)]
+    assert_allclose(waits(slice(None)), np.concatenate(pieces), rtol=1e-13, equal_nan=False)
+
+
+def test_an_error_in_a_helper_stops_the_batch_and_reaches_the_caller(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    caller, failing, done = threading.get_ident(), threading.Event(), []
+
+    def task(item):
+        if threading.get_ident() != caller:
+            failing.set()
+            raise ZeroDivisionError
+        assert failing.wait(60)
+        time.sleep(0.001)
+        done.append(item)
+
+    with pytest.raises(ZeroDivisionError):
+        _threads.in_threads(task, range(100_000))
+    assert len(done) < 99_999
+
+
+def test_a_batch_runs_where_no_thread_can_start(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "4")
+    monkeypatch.setattr(_threads._thread, "start_new_thread", refuse)
+    done = []
+    _threads.in_threads(done.append, range(9))
+    assert done == list(range(9))
+
+
+@pytest.mark.parametrize("count", [(), (3,), (5000,)])
+def test_processes_neither_change_nor_keep_the_arrays_they_are_given(count):
+    chain, rates = np.tile(Q, (*count, 1, 1)), np.tile([1.0, 0.3], (*count, 1))
+    D0, D1 = chain - rates[..., None] * np.eye(2), rates[..., None] * np.eye(2)
+    given = [chain, rates, D0, D1]
+    before = [array.copy() for array in given]
+    sources = fq.MMPP(chain, rates), fq.MAP(D0, D1), fq.RAP(D0, D1)
+    for array, copy in zip(given, before, strict=True):
+        assert_array_equal(array, copy)
+        array[:] = np.nan
+    for source in sources:
+        assert_allclose(fq.Queue(source, fq.Deterministic(1)).waiting.mean(), 2.18177308442304)
 
 
 def test_a_point_that_cannot_be_solved_costs_no_other():

@@ -320,10 +320,37 @@ sys.addaudithook(refuse)
 
 
 @compiled
+def test_cached_kernels_run_without_loading_the_compiler(tmp_path):
+    script = """
+import sys, numpy as np
+from fastq_kernels import tiles
+A = np.ones((128, 128, 1))
+print(tiles.mul(A, A).mean(), "numba.np.arraymath" in sys.modules)
+"""
+    assert output(start(tmp_path, script)) == "128.0 True"
+    assert output(start(tmp_path, script)) == "128.0 False"
+
+
+@compiled
+def test_kernels_free_all_that_they_allocate(tmp_path):
+    script = """
+import numpy as np
+from numba.core.runtime import rtsys
+from fastq_kernels import elimination, tiles
+A = np.ones((40, 40, 1))
+tiles.mul(A, elimination.occupation(A, tiles.row_sums(A), True))
+del A
+counts = rtsys.get_allocation_stats()
+print(counts.alloc > 40, counts.alloc - counts.free)
+"""
+    assert output(start(tmp_path, script, NUMBA_NRT_STATS=1)) == "True 0"
+
+
+@compiled
 def test_warmup_lists_every_kernel():
     listed = {dispatcher for dispatcher, _ in _jit.compilations()}
-    written = sum(path.read_text().count("\n@kernel\n") for path in PACKAGE.glob("*.py"))
-    assert len(_jit._links) == written
+    written = "".join(path.read_text() for path in PACKAGE.glob("*.py"))
+    assert len(_jit._links) == written.count("\n@kernel\n") + written.count("\n@borrowing\n")
     for link in _jit._links.values():
         entry = link.function.__globals__[link.function.__name__]
         assert entry in listed or (entry.__name__.startswith("_") and link.dispatcher in listed)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastq_kernels.service import GAMMA
+from fastq_kernels.service import GAMMA, PHASE
 
 from .._arrays import Array, check_entries
 from .._batch import Operand
@@ -47,6 +47,11 @@ class Encoded(NamedTuple):
 
     params: Operand
     layout: NDArray[np.int64]
+
+    @property
+    def phases(self) -> int:
+        """The order of the largest PHASE component, which the kernels pair with arrival phases."""
+        return max([n for kind, _, n, _ in self.layout.tolist() if kind == PHASE], default=0)
 
 
 def encode(components: list[Component]) -> Encoded:

@@ -4,14 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, kron
 from .._distributions.base import Distribution
 from .._errors import ConvergenceError, FastqError, InvalidModelError, UnstableQueueError
 from .._processes.base import law_of
 from .._processes.batches import BMAP
 from .._processes.markovian import RAP, Poisson, from_matrices
 from .._processes.renewal import Renewal, batch_form, matrix_form
-from .._queues.correlated import kron
 from .._queues.queue import HIGHEST_LOAD, Queue
 from .layout import Layout, in_order
 from .streams import Streams

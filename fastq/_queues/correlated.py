@@ -11,7 +11,7 @@ from fastq_kernels.elimination import invert
 from fastq_kernels.exponential import power_rows
 from fastq_kernels.levels import renew
 
-from .._arrays import Array, Index, Shape, check_states, lazy, pick
+from .._arrays import Array, Index, Shape, check_states, kron, lazy, pick
 from .._batch import Operand, run
 from .._distributions.base import Curve, Distribution
 from .._distributions.phase import MatrixLaw
@@ -21,14 +21,6 @@ from .embedded import lagged, read_covariances, with_correlated_service
 from .solution import InfiniteBuffer, Kind, LengthCurve
 
 MAX_PHASES = 2048
-
-
-def kron(A: Array, B: Array) -> Array:
-    """Kronecker products over the last two axes of a batch."""
-    product = A[..., :, None, :, None] * B[..., None, :, None, :]
-    return product.reshape(
-        *product.shape[:-4], A.shape[-2] * B.shape[-2], A.shape[-1] * B.shape[-1]
-    )
 
 
 def _inverse(A: Array) -> Array:
@@ -95,7 +87,7 @@ def departure_law(arrivals: RAP, service: RAP, empty: Array, busy: Array) -> Mat
     return MatrixLaw(alpha, T, exits, arrivals._markov and service._markov)
 
 
-def _reversed_law(
+def reversed_law(
     T: Array, mass: Array, start: Array, column: Array, atom: Array | None, markov: bool
 ) -> MatrixLaw:
     """The law with the density start exp(Tx) column, given the row mass = start (-T)^-1.
@@ -174,7 +166,7 @@ class CorrelatedService(InfiniteBuffer):
                 "workload": (np.ones(self._order), np.asarray(1.0 - self.load)),
             }[kind]
             T = kron(eye, service._D0) + onward
-            self._laws[kind] = _reversed_law(T, mass, start, column, atom, self._markov)
+            self._laws[kind] = reversed_law(T, mass, start, column, atom, self._markov)
         return self._laws[kind]
 
     def moment(self, kind: Kind, k: int) -> Array:

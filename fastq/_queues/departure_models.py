@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, check_states, whole
+from .._arrays import Array, check_states, kron, whole
 from .._distributions.base import Distribution
 from .._errors import InvalidModelError, report, warn
 from .._matching.signature import FIRST_NEAR_TILT
@@ -20,7 +20,7 @@ from .._matching.starts import Hint
 from .._processes.base import law_of
 from .._processes.markovian import MAP, RAP, Poisson, stacked, with_failures
 from .._processes.renewal import MarkovRenewal, matrix_form
-from .correlated import CorrelatedService, kron
+from .correlated import CorrelatedService
 from .departure_signature import departure_signature
 from .finite import FiniteBuffer
 from .independent import IndependentService

@@ -10,7 +10,7 @@ from fastq_kernels import moments, tiles
 from fastq_kernels import status as codes
 from fastq_kernels.elimination import invert
 from fastq_kernels.passage import first_passage
-from fastq_kernels.service import PHASE, transforms
+from fastq_kernels.service import transforms
 from fastq_kernels.two_phase import solve_two_phases, two_phase_passage
 
 from .._arrays import Array, Index, Shape, check_states, lazy, pick
@@ -121,8 +121,8 @@ class IndependentService(InfiniteBuffer):
         arrivals = self.arrivals
         stable = None if self.refused is None else self.refused == 0
         while True:
-            params, layout = self._encoded(1)
-            phases = max([n for kind, _, n, _ in layout.tolist() if kind == PHASE], default=0)
+            encoded = self._encoded(1)
+            (params, layout), phases = encoded, encoded.phases
             if phases or self.service._exact is None:
                 check_states(phases * arrivals._order, (), "arrivals with this service")
                 self._memory = 8 * (phases * arrivals._order) ** 2 or 30_000

@@ -14,7 +14,6 @@ from fastq_kernels import status as codes
 from fastq_kernels import tiles
 from fastq_kernels.elimination import stationary
 from fastq_kernels.riccati import first_return
-from fastq_kernels.service import PHASE
 
 from .._arrays import MAX_STATES, Array, Index, Shape, check_states, lazy, pick
 from .._batch import run
@@ -24,7 +23,7 @@ from .._distributions.phase import MatrixLaw
 from .._processes.base import Process
 from .._processes.markovian import RAP
 from .._processes.renewal import Renewal, matrix_form
-from .correlated import _reversed_law
+from .correlated import reversed_law
 from .independent import MATRIX_PHASES, IndependentService, Passage, after_idling
 from .solution import Kind
 
@@ -73,9 +72,7 @@ def solve_sum_space(arrivals: RAP, service: RAP, load: Array, shape: Shape, wher
 
 
 def _matrix_phases(service: Distribution) -> int:
-    """The most phases of a part of the law that `first_passage` pairs with those of arrivals."""
-    layout = [] if service._exact is None else service._exact.layout.tolist()
-    return max([n for kind, _, n, _ in layout if kind == PHASE], default=0)
+    return 0 if service._exact is None else service._exact.phases
 
 
 def suits_sum_space(given: Any, arrivals: RAP, service: Distribution) -> bool:
@@ -162,7 +159,7 @@ class SumSpace(IndependentService):
             mass = np.where(c == c, self.load, np.nan)[..., None] * server._pi[..., 0, :]
             K = server._D0 + self._solved[4] * b[..., None, :]
             start = c[..., None] * b
-            self._laws[kind] = _reversed_law(K, mass, start, *self._closing(kind), server._markov)
+            self._laws[kind] = reversed_law(K, mass, start, *self._closing(kind), server._markov)
         return self._laws[kind]
 
     def moment(self, kind: Kind, k: int) -> Array:

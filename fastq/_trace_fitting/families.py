@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, kron
 from .._processes.markovian import RAP, from_matrices
-from .._queues.correlated import kron
 
 _FASTEST = 400.0  # times the mean rate. That is as good as a batch, and stiffer tails solve slowly
 

@@ -27,6 +27,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import caching, cgutils, compiler, serialize, sigutils
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.extending import lower_builtin, register_jitable, type_callable
 from numba.misc.appdirs import user_cache_dir
 
@@ -96,11 +97,14 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         return any(map(os.path.isfile, self.paths(signature, context)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Numba's own cache refreshes the context here, which imports all that it can compile.
+        rtsys.initialize(context)
         for path in self.paths(signature, context):
             with suppress(OSError):
                 stored = path.read_bytes()
                 if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                    if b"numba_xx" in stored:  # a BLAS call would abort if its import failed
+                        import_module("scipy.linalg.cython_blas")
                     return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
         return None
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from ._jit import borrowing, kernel
 from ._types import Lanes, Stack, Table, Tile
+from .products import set_product
 from .tiles import (
     accumulate,
     add_diagonal,
@@ -30,7 +31,6 @@ from .tiles import (
     peak,
     renormalize,
     scaled,
-    set_product,
     zeros,
 )
 

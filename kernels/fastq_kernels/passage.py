@@ -8,31 +8,25 @@ import numpy as np
 
 from ._jit import kernel
 from ._machine import as_rows, flat
-from ._types import Codes, Lanes, Layout, Stack, Table, Tile
+from ._types import Codes, Lanes, Layout, Table, Tile
+from .derivative import factors, stein
 from .elimination import stationary
 from .service import PHASE, transforms
 from .status import ILL_CONDITIONED, NOT_CONVERGED, OK
 from .tiles import (
-    accumulate,
     add_to,
-    assign,
-    block,
     copy,
     filled,
     mul,
     norm,
     peak,
     rebuild_diagonal,
-    rescale,
     row_sums,
-    scaled,
-    set_product,
     zeros,
 )
 
 _MAX_STEPS = 5000
 _RESTARTS = 3
-_MAX_DOUBLINGS = 45
 _TRUSTED_DOUBLINGS = 34  # each one doubles the rounding error that can hide in the result
 _TOLERANCE = 5e-14
 
@@ -42,101 +36,6 @@ def _across(column: Tile) -> Tile:
     """A square matrix with this in every column."""
     order, _, lanes = column.shape
     return mul(column, filled(order * lanes, 1.0).reshape(1, order, lanes))
-
-
-@kernel
-def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, recurs: Tile, markov: bool) -> Tile:
-    """K = D1 F[1], cut back to pi K <= pi. That holds at the solution and bounds its powers."""
-    order, _, lanes = D1.shape
-    K = mul(D1, F1)
-    if markov:
-        cut = mul(pi, K)
-        for j in range(order):
-            for w in range(lanes):
-                cut[0, j, w] = pi[0, j, w] / cut[0, j, w] if cut[0, j, w] > pi[0, j, w] else 1.0
-        entries, cuts, recurrent = as_rows(K), as_rows(cut), as_rows(recurs)
-        for i in range(order):
-            for n in range(order * lanes):
-                entries[i, n] *= cuts[0, n] * recurrent[i, n]
-    return K
-
-
-@kernel
-def _phase_factor(F: Stack, whole: Lanes, pi: Tile) -> Tile:
-    """H = E exp(QU), with its eigenvalue 1 shifted to 0 so that load near 1 costs no more.
-
-    U is the service time where `whole` is 1, and the residual service time where it is 0.
-    The residual time is the more accurate. The longer of the two keeps steps from overshooting.
-    """
-    order, _, lanes = F[0].shape
-    mean = row_sums(F[1])
-    other = np.empty(lanes)
-    for w in range(lanes):
-        other[w] = 0.0 if whole[w] == 1.0 else 1.0 / mean[0, 0, w]
-    H = scaled(whole, F[0])
-    accumulate(H, other, F[1])
-    add_to(H, -1.0, mul(filled(order * lanes, 1.0).reshape(order, 1, lanes), mul(pi, H)))
-    return H
-
-
-@kernel
-def _trim(Q: Tile, K: Tile, H: Tile, F1: Tile, regular: Lanes) -> Tile:
-    """A factor for each entry of a step, which mends the derivative on pairs of fast phases.
-
-    On eigenvalues x and y of Q, the product K H is too large by about 1 + x y regular mean^2 / 12.
-    Where phases switch slowly, which is where this matters, diagonals stand for eigenvalues.
-    """
-    order, _, lanes = Q.shape
-    mean = row_sums(F1[:1])
-    left, right = zeros(order, 2, lanes), zeros(2, order, lanes)
-    for i in range(order):
-        for w in range(lanes):
-            left[i, 0, w], right[0, i, w] = min(K[i, i, w], 1.0), max(H[i, i, w], 0.0)
-            right[1, i, w] = Q[i, i, w] * mean[0, 0, w]
-            left[i, 1, w] = right[1, i, w] * regular[w] / 12.0
-    trim = mul(block(left, 0, 0, order, 1), right[:1])
-    product, excess = flat(trim), flat(mul(block(left, 0, 1, order, 1), right[1:]))
-    for n in range(trim.size):
-        true = product[n] / (1.0 + excess[n])
-        product[n] = max((1.0 - product[n]) / (1.0 - true), 0.3) if true < product[n] < 1.0 else 1.0
-    return trim
-
-
-@kernel
-def _squares(K: Tile, H: Tile) -> tuple[Stack, Lanes]:
-    """K, H, K^2, H^2, K^4, ... while they matter, and the doublings of each lane. Spoils K."""
-    order, _, lanes = K.shape
-    doublings = filled(lanes, 0.0)
-    found = [K]
-    for _ in range(_MAX_DOUBLINGS):
-        going, right = norm(K), norm(H)
-        for w in range(lanes):
-            going[w] = 1.0 if 0.05 < going[w] * right[w] < 1e12 else 0.0
-            doublings[w] += going[w]
-        if peak(going) == 0.0:
-            break
-        rescale(K, going)
-        found.append(K)
-        found.append(H)
-        K, H = mul(K, K), mul(H, H)
-    squares = np.empty((len(found) - 1, order, order, lanes))
-    for n in range(len(squares)):
-        assign(squares[n], found[n + 1])
-    return squares, doublings
-
-
-@kernel
-def _stein(X: Tile, squares: Stack, trim: Tile) -> None:
-    """Replace X by about the sum of K^n X H^n, trimmed."""
-    work = np.empty((2, X.shape[0], X.shape[1], X.shape[2]))
-    for n in range(0, len(squares), 2):
-        set_product(squares[n], X, work[0])
-        set_product(work[0], squares[n + 1], work[1])
-        add_to(X, 1.0, work[1])
-    entries, factors = flat(X), flat(trim)
-    for n in range(X.size):
-        entries[n] *= factors[n]
-    rebuild_diagonal(X)
 
 
 @kernel
@@ -165,11 +64,11 @@ def _entry_weights(Q: Tile, recurs: Tile, signed: bool) -> Tile:
 def _largest(X: Tile, weights: Tile) -> Lanes:
     """The largest weighted entry of X, or NaN if X has any."""
     order, _, lanes = X.shape
-    entries, factors = as_rows(X), as_rows(weights)
+    entries, scales = as_rows(X), as_rows(weights)
     out = filled(order * lanes, 0.0)
     for i in range(order):
         for n in range(order * lanes):
-            size = abs(entries[i, n]) * factors[i, n]
+            size = abs(entries[i, n]) * scales[i, n]
             out[n] = size if size > out[n] or size != size else out[n]
     for n in range(out.size - 1, lanes - 1, -1):
         size = out[n]
@@ -181,13 +80,13 @@ def _largest(X: Tile, weights: Tile) -> Lanes:
 def _secant(X: Tile, last: Tile, weights: Tile, allowed: Lanes) -> Lanes:
     """The multiple of X - last that is nearest to X, or 0 where it is not allowed."""
     order, _, lanes = X.shape
-    new, old, factors = as_rows(X), as_rows(last), as_rows(weights)
+    new, old, scales = as_rows(X), as_rows(last), as_rows(weights)
     sums = zeros(2, order, lanes)
     inner, square = as_rows(sums)[0], as_rows(sums)[1]
     for i in range(order):
         for n in range(order * lanes):
-            change = (new[i, n] - old[i, n]) * factors[i, n]
-            inner[n] += change * new[i, n] * factors[i, n]
+            change = (new[i, n] - old[i, n]) * scales[i, n]
+            inner[n] += change * new[i, n] * scales[i, n]
             square[n] += change * change
     sums = row_sums(sums)
     out = np.empty(lanes)
@@ -209,12 +108,8 @@ def _each_column(values: Lanes, order: int) -> Lanes:
 @kernel
 def _defect(D0: Tile, inflow: Tile, Q: Tile, active: Lanes, markov: bool) -> None:
     """Replace `inflow` by D0 + inflow - Q in the active lanes, and by 0 in the rest."""
-    X, hidden, entries, going = (
-        as_rows(inflow),
-        as_rows(D0),
-        as_rows(Q),
-        _each_column(active, len(Q)),
-    )
+    X, hidden, entries = as_rows(inflow), as_rows(D0), as_rows(Q)
+    going = _each_column(active, len(Q))
     for i in range(len(X)):
         for n in range(X.shape[1]):
             flow = 0.0 if markov and X[i, n] < 0.0 else X[i, n]
@@ -269,7 +164,7 @@ def _iterate(
     cut = 1.0
     best, stalled, shrunk = filled(lanes, np.inf), filled(lanes, 0.0), filled(lanes, 1.0)
     close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
-    longer, bold, failed = filled(lanes, 0.0), filled(lanes, 0.0), filled(lanes, 0.0)
+    wary = filled(lanes, 1.0 if signed else 0.0)  # and wherever a step has failed to shrink
     squares, doublings, stale = np.zeros((0, order, order, lanes)), filled(lanes, 0.0), True
     last_X, last_target, trim = zeros(order, order, lanes), copy(Q), Q
     for _ in range(_MAX_STEPS):
@@ -282,17 +177,11 @@ def _iterate(
         residual = _largest(X, weights) if peak(stalled) >= 3.0 else filled(lanes, np.inf)
         cut = cut * easing if cut > 1e-7 else 0.0
         if stale:
-            K = _ladder_factor(D1, F[1], pi, recurs, markov)
-            rescale(K, active)
-            if cut:
-                rescale(K, filled(lanes, 1.0 - cut))
+            shares = filled(lanes, 1.0 - cut)
             for w in range(lanes):
-                wary = failed[w] or signed
-                longer[w], bold[w] = wary and regular[w] > 0.0, 0.0 if wary else regular[w]
-            H = _phase_factor(F, longer, pi)
-            trim = _trim(Q, K, H, F[1], bold)
-            squares, doublings = _squares(K, H)
-        _stein(X, squares, trim)
+                shares[w] *= active[w]
+            squares, trim, doublings = factors(D1, Q, F, pi, recurs, regular, wary, shares, markov)
+        stein(X, squares, trim)
         change = _largest(X, weights)
         # One well-conditioned model keeps its derivative while it converges fast.
         easy = lanes == 1 and not signed and doublings[0] <= 8.0
@@ -311,7 +200,7 @@ def _iterate(
             shrink = min(max(change[w] / best[w], 0.02), 1.0) if best[w] < np.inf else 1.0
             settled = change[w] * max(shrink, shrunk[w]) < _TOLERANCE
             best[w], shrunk[w] = min(best[w], change[w]), shrink
-            failed[w] += stalled[w]
+            wary[w] += stalled[w]
             noise = stalled[w] >= 4.0 and residual[w] < 1e-12
             if settled or (noise and change[w] < 1e-7):
                 status[w] = OK if doublings[w] <= _TRUSTED_DOUBLINGS else ILL_CONDITIONED
@@ -330,37 +219,50 @@ def _iterate(
 
 
 @kernel
-def first_passage(
-    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, markov: bool
-) -> tuple[Tile, Tile, Codes]:
-    """Q, its stationary row g, and a status, for stable queues. G is F[0] of the service at Q.
+def _restart(
+    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, Q: Tile,
+    status: Codes,
+) -> None:  # fmt: skip
+    """Solve the failed lanes again, starting from plain substitution and easing into Newton's.
 
-    `pi` is the stationary row of D0 + D1, and `regular` is 1 - SCV^2 of the service, or 0.
-    Each step is Newton's with the derivative replaced by X - K X H, which is exact for exponential
-    service and right to first order on slow modes, followed by a secant correction. Every
-    iterate is a generator, and only one generator solves the equation.
-
-    With signed arrivals nothing bounds K, and early steps can overshoot. Lanes that fail start
-    again from plain substitution, and ease into Newton's steps.
+    With signed arrivals nothing bounds K, so early steps can overshoot.
     """
     order, _, lanes = D0.shape
-    active = filled(lanes, 1.0)
-    if order == 1:
-        return zeros(1, 1, lanes), active.reshape(1, 1, lanes), np.zeros(lanes, np.int64)
-    Q, status = _iterate(D0, D1, pi, regular, params, layout, markov, active, 0.0)
-    for attempt in range(0 if markov else _RESTARTS):
+    active = np.empty(lanes)
+    for attempt in range(_RESTARTS):
         for w in range(lanes):
             active[w] = status[w] == NOT_CONVERGED
         if peak(active) == 0.0:
             break
         easing = 1.0 - 0.3 ** (attempt + 1)
-        again, outcome = _iterate(D0, D1, pi, regular, params, layout, markov, active, easing)
+        again, outcome = _iterate(D0, D1, pi, regular, params, layout, False, active, easing)
         for w in range(lanes):
             if status[w] == NOT_CONVERGED:
                 status[w] = outcome[w]
                 for i in range(order):
                     for j in range(order):
                         Q[i, j, w] = again[i, j, w]
+
+
+@kernel
+def first_passage(
+    D0: Tile, D1: Tile, pi: Tile, regular: Lanes, params: Table, layout: Layout, markov: bool
+) -> tuple[Tile, Tile, Codes]:
+    """Q, its stationary row g, and a status, for stable queues. G is F[0] of the service at Q.
+
+    `pi` is the stationary row of D0 + D1, and `regular` is 1 - SCV^2 of the service, or 0.
+    Each step is Newton's with an approximate `derivative`, followed by a secant correction. Every
+    iterate is a generator, and only one generator solves the equation.
+    """
+    order, _, lanes = D0.shape
+    if order == 1:
+        status = np.empty(lanes, np.int64)
+        for w in range(lanes):
+            status[w] = OK
+        return zeros(1, 1, lanes), copy(pi), status
+    Q, status = _iterate(D0, D1, pi, regular, params, layout, markov, filled(lanes, 1.0), 0.0)
+    if not markov:
+        _restart(D0, D1, pi, regular, params, layout, Q, status)
     g, classes = stationary(Q, markov)
     for w in range(lanes):
         if classes[w] != 1 and status[w] == OK:
