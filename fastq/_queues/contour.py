@@ -26,10 +26,10 @@ from .._arrays import Array
 
 _LEAST_PAIRS, _LEAST_PHASES = 192, 4  # below either, reduction is as quick
 _NEAREST, _FARTHEST = 0.01, 20.0  # eta - 1. Outside, the check is too strict or reduction is quick
-_LEAST_ENTRY = 1e-8  # of G, as far as it can be foreseen. Smaller ones would drown in rounding
+_LEAST_ENTRY = 1e-12  # of G, as far as it can be foreseen. Smaller ones would drown in rounding
 _DECAY = 40.0  # of the quadrature's error, in powers of e
 _TOLERANCE = 1e-11  # on each entry of G, once the change is multiplied by its condition number
-_SUBSTITUTIONS = 4
+_SUBSTITUTIONS = 6
 
 
 def level_time(D0: Array, D1: Array, S0: Array, S1: Array) -> Array | None:

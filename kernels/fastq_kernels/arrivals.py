@@ -22,8 +22,8 @@ def prepare(D0: Tile, D1: Tile, markov: bool) -> tuple[Tile, Tile, Lanes, Lanes,
     status = np.empty(lanes, np.int64)
     defect, flaw = filled(lanes, 0.0), filled(lanes, 0.0)
     repaired = copy(D0)
+    total, size = filled(lanes, 0.0), filled(lanes, 0.0)
     for i in range(order):
-        total, size = filled(lanes, 0.0), filled(lanes, 0.0)
         for j in range(order):
             for w in range(lanes):
                 hidden = 0.0 if i == j else D0[i, j, w]
@@ -36,6 +36,7 @@ def prepare(D0: Tile, D1: Tile, markov: bool) -> tuple[Tile, Tile, Lanes, Lanes,
             flaw[w] += 0.0 if gap < np.inf else 1.0
             defect[w] = gap / size[w] if gap > defect[w] * size[w] else defect[w]
             repaired[i, i, w] = -total[w]
+            total[w] = size[w] = 0.0
     D = copy(repaired)
     add_to(D, 1.0, D1)
     rebuild_diagonal(D)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._jit import borrowing, kernel
 from ._types import Codes, Lanes, Stack, Table, Tile
-from .tiles import add_block, add_to, block, copy, filled, identity, mul, norm, rescale, zeros
+from .tiles import add_block, add_to, block, copy, identity, mul, norm, rescale, zeros
 
 _PANEL = 16  # rows eliminated at a time in a large matrix; the rest is one product
 
@@ -184,7 +184,7 @@ def stationary(A: Tile, markov: bool) -> tuple[Tile, Codes]:
     # Censor states from the last down. One with no way out closes a class, and from then on
     # the flow into it counts as a leak.
     outflow = zeros(1, order, lanes)
-    factors, leak = np.empty((order, lanes)), np.empty(lanes)
+    factors, leak, inflow = np.empty((order, lanes)), np.empty(lanes), np.empty(lanes)
     for k in range(order - 1, -1, -1):
         for w in range(lanes):
             leak[w] = outflow[0, k, w]
@@ -203,7 +203,8 @@ def stationary(A: Tile, markov: bool) -> tuple[Tile, Codes]:
     pi = zeros(1, order, lanes)
     column = pi.reshape(order, 1, lanes)
     for k in range(order):
-        inflow = filled(lanes, 0.0)
+        for w in range(lanes):
+            inflow[w] = 0.0
         for i in range(k):
             for w in range(lanes):
                 inflow[w] += pi[0, i, w] * M[i, k, w]

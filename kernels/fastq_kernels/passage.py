@@ -164,7 +164,7 @@ def _iterate(
     cut = 1.0
     best, stalled, shrunk = filled(lanes, np.inf), filled(lanes, 0.0), filled(lanes, 1.0)
     close, allowed = filled(lanes, 0.0), filled(lanes, 0.0)
-    wary = filled(lanes, 1.0 if signed else 0.0)  # and wherever a step has failed to shrink
+    wary = filled(lanes, 1.0 if signed else 0.0)  # and where steps fail to shrink
     squares, doublings, stale = np.zeros((0, order, order, lanes)), filled(lanes, 0.0), True
     last_X, last_target, trim = zeros(order, order, lanes), copy(Q), Q
     for _ in range(_MAX_STEPS):
@@ -184,8 +184,8 @@ def _iterate(
         stein(X, squares, trim)
         change = _largest(X, weights)
         # One well-conditioned model keeps its derivative while it converges fast.
-        easy = lanes == 1 and not signed and doublings[0] <= 8.0
-        stale = not (easy and change[0] < min(0.05, 0.25 * best[0]))
+        easy = lanes == 1 and not signed and doublings[0] <= 12.0
+        stale = not (easy and change[0] < min(0.1, 0.25 * best[0]))
 
         # A lane ends when the next step would be negligible, at the pace of the last two, or
         # when steps are rounding noise that no longer shrinks.
@@ -200,7 +200,7 @@ def _iterate(
             shrink = min(max(change[w] / best[w], 0.02), 1.0) if best[w] < np.inf else 1.0
             settled = change[w] * max(shrink, shrunk[w]) < _TOLERANCE
             best[w], shrunk[w] = min(best[w], change[w]), shrink
-            wary[w] += stalled[w]
+            wary[w] += stalled[w] > (0.0 if close[w] else 10.0)
             noise = stalled[w] >= 4.0 and residual[w] < 1e-12
             if settled or (noise and change[w] < 1e-7):
                 status[w] = OK if doublings[w] <= _TRUSTED_DOUBLINGS else ILL_CONDITIONED
