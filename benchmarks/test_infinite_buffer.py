@@ -13,6 +13,14 @@ import models
 
 SAMPLE = 20  # models that a peer solves, of a batch
 
+# The first kind carries the targets. The others show how far a ratio depends on the model.
+KINDS = {
+    "": arrays.random_map,
+    ", uniform entries": arrays.uniform_map,
+    ", a ladder of rates": arrays.ladder_map,
+}
+each_kind = pytest.mark.parametrize("kind", KINDS, ids=[make.__name__ for make in KINDS.values()])
+
 
 def peer_mean_wait(D0, D1, service):
     solved = qsys_mmapgk1([D0, D1, D1], [line_solver.Det(service)], num_w_moms=1)
@@ -119,19 +127,21 @@ def test_many_states_with_erlang_service(compare, record, size):
     record("64-state MAP/E10/1, mean length", peer / ours, "times MAPMAP1", "50 or more")
 
 
-def test_many_states_with_correlated_service(compare, record, size):
-    arrivals, service = arrays.random_map(size(32, 4), 0.8), arrays.random_map(8, 1.0, seed=1)
+@each_kind
+def test_many_states_with_correlated_service(compare, record, size, kind):
+    arrivals, service = KINDS[kind](size(32, 4), 0.8), KINDS[kind](8, 1.0, seed=1)
     ours, peer, answer, theirs = compare(
         lambda: fq.Queue(fq.MAP(*arrivals), fq.MAP(*service)).length.mean(),
         lambda: models.peer_mean_length(arrivals, service),
     )
     assert_allclose(answer, theirs, rtol=1e-8)
-    what = "32-state MAP with 8-state MAP service, mean length"
-    record(what, peer / ours, "times MAPMAP1", "3 or more")
+    what = f"32-state MAP with 8-state MAP service{kind}, mean length"
+    record(what, peer / ours, "times MAPMAP1", "" if kind else "3 or more")
 
 
-def test_many_states_with_constant_service(compare, record, size):
-    arrivals = arrays.random_map(size(32, 4), 0.8)
+@each_kind
+def test_many_states_with_constant_service(compare, record, size, kind):
+    arrivals = KINDS[kind](size(32, 4), 0.8)
     ours, peer, answer, theirs = compare(
         lambda: [
             fq.Queue(fq.MAP(*arrivals), fq.Deterministic(1.0)).waiting.mean() for _ in range(10)
@@ -139,7 +149,8 @@ def test_many_states_with_constant_service(compare, record, size):
         lambda: peer_mean_wait(*arrivals, 1.0),
     )
     assert_allclose(answer[0], theirs, rtol=1e-7)
-    record("32-state MAP/D/1, mean wait", 10 * peer / ours, "times qsys_mmapgk1", "30 or more")
+    what, target = f"32-state MAP/D/1{kind}, mean wait", "" if kind else "30 or more"
+    record(what, 10 * peer / ours, "times qsys_mmapgk1", target)
 
 
 @pytest.mark.parametrize(("load", "target"), [(0.65, "15 or less"), (0.99, "20 or less")])

@@ -41,6 +41,17 @@ def test_first_answer(benchmark, record, size, tmp_path):
     record("Import and first answer, warm cache", benchmark.stats.stats.min, "s", "1.5 or less")
 
 
+def test_first_answer_with_three_states(benchmark, record, size, tmp_path):
+    code = FIRST_ANSWER.replace(
+        "[[-0.1, 0.1], [0.1, -0.1]], rates=[1.0, 0.3]",
+        "[[-0.1, 0.05, 0.05], [0.1, -1.1, 1], [0.1, 1, -1.1]], rates=[1.0, 0.3, 0.3]",
+    )  # the same source, with one state split in two
+    cache = size({"NUMBA_CACHE_DIR": str(tmp_path)}, {})
+    cold, answer = benchmark.pedantic(python, (code,), cache)
+    assert abs(answer - 2.181773084423042) < 1e-12
+    record("Import and first answer with three states, empty cache", cold, "s")
+
+
 def test_memory_of_a_batch(benchmark, record, size):
     _, megabytes = benchmark.pedantic(
         python, (MANY_MODELS.format(count=size(10**6, 100)) + PEAK_MEMORY,)

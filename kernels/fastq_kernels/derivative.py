@@ -14,7 +14,6 @@ from .tiles import (
     accumulate,
     add_to,
     assign,
-    block,
     filled,
     mul,
     norm,
@@ -54,7 +53,7 @@ def _phase_factor(F: Stack, whole: Lanes, pi: Tile) -> Tile:
     The residual time is the more accurate. The longer of the two keeps steps from overshooting.
     """
     order, _, lanes = F[0].shape
-    mean = row_sums(F[1])
+    mean = row_sums(F[1, :1])
     other = np.empty(lanes)
     for w in range(lanes):
         other[w] = 0.0 if whole[w] == 1.0 else 1.0 / mean[0, 0, w]
@@ -73,17 +72,19 @@ def _trim(Q: Tile, K: Tile, H: Tile, F1: Tile, regular: Lanes) -> Tile:
     """
     order, _, lanes = Q.shape
     mean = row_sums(F1[:1])
-    left, right = zeros(order, 2, lanes), zeros(2, order, lanes)
+    left, right = zeros(2 * order, 1, lanes), zeros(2, order, lanes)
     for i in range(order):
         for w in range(lanes):
             left[i, 0, w], right[0, i, w] = min(K[i, i, w], 1.0), max(H[i, i, w], 0.0)
             right[1, i, w] = Q[i, i, w] * mean[0, 0, w]
-            left[i, 1, w] = right[1, i, w] * regular[w] / 12.0
-    trim = mul(block(left, 0, 0, order, 1), right[:1])
-    product, excess = flat(trim), flat(mul(block(left, 0, 1, order, 1), right[1:]))
+            left[order + i, 0, w] = right[1, i, w] * regular[w] / 12.0
+    trim = mul(left[:order], right[:1])
+    entries, excess = flat(trim), flat(mul(left[order:], right[1:]))
     for n in range(trim.size):
-        true = product[n] / (1.0 + excess[n])
-        product[n] = max((1.0 - product[n]) / (1.0 - true), 0.3) if true < product[n] < 1.0 else 1.0
+        rest = 1.0 - entries[n]  # the derivative as taken, which goes over the true one
+        ratio = rest * (1.0 + excess[n]) / (rest + excess[n])
+        ratio = ratio if 0.0 < ratio < 1.0 else 1.0
+        entries[n] = ratio if ratio > 0.3 else 0.3
     return trim
 
 
