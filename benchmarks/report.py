@@ -45,8 +45,10 @@ page alone. Benchmarks of real traces need `FASTQ_TRACES`.
 
 Each ratio compares best times from alternating rounds of one run, on one thread unless stated, with
 construction included and the answers checked to agree. Where a batch is compared with a peer, the
-peer solves 20 of its models. The rate of a whole solution counts only its matrix products. Ratios
-move by a fifth or more between runs on a shared machine.
+peer solves 20 of its models. Large MAPs are random, at load 0.8, and switch slowly among all their
+phases unless a row names another kind (`benchmarks/arrays.py`). The first answer is that of the
+README. The rate of a whole solution counts only its matrix products. Ratios move by a fifth or more
+between runs on a shared machine.
 
 Measured on {cores} cores of {processor}, with Python {python}, {packages}.
 """

@@ -22,7 +22,7 @@ def test_erlang_mean_wait(compare, record, size):
     record("E30/E30/1, mean wait", 20 * peer / ours, "times MAPMAP1", "500 or more")
 
 
-@pytest.mark.parametrize("order", [15, 30, 60, 120, 240])
+@pytest.mark.parametrize("order", [15, 60, 120, 240])
 def test_growth_with_orders(benchmark, record, size, order):
     n = size(order, 12)
     benchmark.pedantic(

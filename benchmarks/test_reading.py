@@ -32,8 +32,8 @@ def test_ten_times_the_lines(form, compare, record, size, tmp_path):
         lambda: fq.read_trace(long), lambda: [fq.read_trace(short) for _ in range(10)]
     )
     assert len(trace) == 10 * lines - (form == "dates")
-    record(f"reading {10 * lines:,} {form}", once, "s")
-    record(f"reading ten times the {form}", 10 * once / ten, "times the cost", "12 or less")
+    record(f"Reading {10 * lines:,} {form}", once, "s")
+    record(f"Reading ten times the {form}", 10 * once / ten, "times the cost", "12 or less")
 
 
 @pytest.mark.skipif("FASTQ_TRACES" not in os.environ, reason="needs real traces")
@@ -41,10 +41,10 @@ def test_ten_times_the_lines(form, compare, record, size, tmp_path):
 def test_bellcore(benchmark, record):
     path = Path(os.environ["FASTQ_TRACES"]) / "BC-pAug89.txt.gz"
     assert len(benchmark.pedantic(fq.read_trace, (path,))) == 999_999
-    record("reading the Bellcore trace", benchmark.stats.stats.min, "s", "a few")
+    record("Reading the Bellcore trace", benchmark.stats.stats.min, "s", "a few")
     code = (
         "import sys, fastq; fastq.read_trace(sys.argv[1]); print(open('/proc/self/status').read())"
     )
     status = subprocess.check_output([sys.executable, "-c", code, path], text=True)
     peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    record("peak memory of a process that reads it", peak, "MB", "200 or less")
+    record("Peak memory of a process that reads it", peak, "MB", "200 or less")

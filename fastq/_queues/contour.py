@@ -38,18 +38,18 @@ def level_time(D0: Array, D1: Array, S0: Array, S1: Array) -> Array | None:
     if small * large < _LEAST_PAIRS or small < _LEAST_PHASES:
         return None
     unit = float(S1.sum()) / len(S1)
-    matrices = [part[..., 0] / unit for part in (D0, D1, S0, S1)]
     affordable = 50.0 / (23.0 / small**2 + 8.0 / large)  # nodes, for 2/3 of reduction's time
     try:
         with np.errstate(all="ignore"):
+            matrices = [part[..., 0] / unit for part in (D0, D1, S0, S1)]
             plan = _plan(matrices, affordable) if _well_mixed(*matrices) else None
             if plan is None:
                 return None
             G = _integrate(matrices, *plan)
+            G = np.where(np.tile(matrices[3].any(axis=0), len(D0)), np.abs(G), 0.0)
+            G = np.ascontiguousarray((G / G.sum(axis=1, keepdims=True))[..., None])
     except np.linalg.LinAlgError:
         return None
-    G = np.where(np.tile(matrices[3].any(axis=0), len(D0)), np.abs(G), 0.0)
-    G = np.ascontiguousarray((G / G.sum(axis=1, keepdims=True))[..., None])
     allowed, last = _TOLERANCE * (1.0 - 1.0 / plan[0]), 1e-6
     for _ in range(_SUBSTITUTIONS):
         Y, again = qbd.substitute(D0, D1, S0, S1, G)
