@@ -185,7 +185,7 @@ def _iterate(
         change = _largest(X, weights)
         # One well-conditioned model keeps its derivative while it converges fast.
         easy = lanes == 1 and not signed and doublings[0] <= 12.0
-        stale = not (easy and change[0] < min(0.1, 0.25 * best[0]))
+        stale = not (easy and change[0] < min(0.3, 0.25 * best[0]))
 
         # A lane ends when the next step would be negligible, at the pace of the last two, or
         # when steps are rounding noise that no longer shrinks.
