@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import InvalidModelError, ModelTooLargeError, quiet
 from .._storage import replacing
-from .._traces.files import detect_encoding, opened
+from .._traces.files import as_path, detect_encoding, opened
 from .building import build
 from .checks import Table, misspells, shown, unknown, within
 from .describing import describe
@@ -20,12 +20,6 @@ FORMAT = 1
 MAX_BYTES = 2**25
 _FOR_THE_COMMAND = "show", "sweep"
 _TOO_LARGE = f"a model file may hold at most {MAX_BYTES:,} bytes. Split the batch, or use pickle."
-
-
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InvalidModelError(f"path is a {type(path).__name__}, but it must name a file")
-    return Path(path).expanduser()
 
 
 def _parse(data: bytes) -> Table:
@@ -52,7 +46,7 @@ def _parse(data: bytes) -> Table:
 
 def read(path: str | os.PathLike[str]) -> tuple[Table, Table]:
     """The table of a file's model, and its settings for the command."""
-    file = _path(path)
+    file = as_path(path)
     with within(os.fspath(path)):
         with opened(file) as stream:
             data = stream.read(MAX_BYTES + 1)
@@ -92,7 +86,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     The file is replaced whole or not at all, and only by one that `load` accepts.
     """
-    target = _path(path)
+    target = as_path(path)
     table = describe(model)
     if 3 * _count(table) > MAX_BYTES:
         raise ModelTooLargeError(_TOO_LARGE)

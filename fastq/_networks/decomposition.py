@@ -11,7 +11,8 @@ from .._processes.base import law_of
 from .._processes.batches import BMAP
 from .._processes.markovian import RAP, Poisson, from_matrices
 from .._processes.renewal import Renewal, batch_form, matrix_form
-from .._queues.queue import HIGHEST_LOAD, Queue
+from .._queues.queue import Queue
+from .._queues.solution import HIGHEST_LOAD
 from .layout import Layout, in_order
 from .streams import Streams
 

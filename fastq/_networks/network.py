@@ -21,7 +21,8 @@ from .._errors import (
 )
 from .._matching.spells import read_states
 from .._processes.markovian import MAP, RAP, stacked
-from .._queues.queue import HIGHEST_LOAD, Queue
+from .._queues.queue import Queue
+from .._queues.solution import HIGHEST_LOAD
 from .._simulation.engine import Plan
 from .._simulation.figures import Model, Runs, SimulatedFlow, SimulatedQueue
 from .._simulation.simulate import simulate_batch

@@ -266,3 +266,8 @@ def matrix_form(value: Any, name: str) -> RAP:
 def batch_form(value: Any, name: str) -> RAP | BMAP:
     """`matrix_form`, where events may come in batches."""
     return value if isinstance(value, BMAP) else matrix_form(value, name)
+
+
+def steps_of(times: Distribution | MarkovRenewal) -> list[tuple[Distribution, Array]]:
+    """Each law of these times, with the matrix of the changes of state that go with it."""
+    return times._steps() if isinstance(times, MarkovRenewal) else [(times, np.ones((1, 1)))]

@@ -35,6 +35,7 @@ from .._distributions.base import Curve, Distribution
 from .._errors import InvalidModelError, ModelTooLargeError, Status, report, warn
 from .._processes.base import Process
 from .embedded import MAX_LEVELS, Embedded, chain_covariances, total_covariance, trimmed
+from .solution import HIGHEST_LOAD
 
 _NEGLIGIBLE = 1e-24  # probability of the last level
 
@@ -101,7 +102,7 @@ class _Model:
         phases, classes = stationary(A[0].sum(axis=0), True)
         drift = phases[0, :, 0] @ (np.arange(A.shape[1]) @ A[0].sum(axis=(2, 3)))
         self.status = Status.NOT_UNIQUE if classes[0] != 1 else Status.OK
-        self.status = self.status or Status(int(drift >= 1.0 - 1e-14))
+        self.status = self.status or Status(int(drift >= HIGHEST_LOAD))
         if self.status:
             return
         # Level 0 is censored first, since it may have other phases than the rest.

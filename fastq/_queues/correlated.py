@@ -135,7 +135,7 @@ class CorrelatedService(InfiniteBuffer):
     def _solved(self) -> list[Any]:
         return run(
             _solve_tile, self.shape, [*self._matrices(), (self.load, 0)], self._markov,
-            order=self._order, where=None if self.refused is None else self.refused == 0,
+            order=self._order, where=self.accepted,
         )  # fmt: skip
 
     def _outcome(self) -> NDArray[np.int64]:

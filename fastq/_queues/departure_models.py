@@ -113,7 +113,7 @@ def _kumaran(parts: _Parts, level: int) -> _Top:
     """Equation (29): a service ends at the rates Psi t if it stays, and s - Psi t if it leaves."""
     solution, eye = parts.solution, np.eye(parts.arrivals._order)
     _, _, status, _, onward = solve_sum_space(
-        parts.arrivals, parts.service, solution.load, solution.shape, _stable(solution)
+        parts.arrivals, parts.service, solution.load, solution.shape, solution.accepted
     )
     stay, leave = kron(eye, onward @ parts.begin), kron(eye, parts.finish - onward)
     return _truncated(parts, level)._replace(stay=stay, leave=leave, status=status)
@@ -152,10 +152,6 @@ _METHODS: dict[str, Callable[[_Parts, int], _Top]] = {
     "kumaran": _kumaran,
     "truncated": _truncated,
 }
-
-
-def _stable(solution: Solution) -> Any:
-    return None if solution.refused is None else solution.refused == 0
 
 
 def _stack(parts: _Parts, top: _Top, starts: Array) -> tuple[Array, Array]:

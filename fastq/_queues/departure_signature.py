@@ -22,7 +22,7 @@ from .._matching.signature import (
     tilts_for,
 )
 from .._processes.markovian import RAP
-from .._processes.renewal import MarkovRenewal, matrix_form
+from .._processes.renewal import matrix_form, steps_of
 from .counts import MAX_EVENTS, count_blocks, event_rate, event_weights
 from .embedded import after_waking, idle_period, trimmed
 from .finite import FiniteBuffer
@@ -57,7 +57,7 @@ def _phase_blocks(arrivals: Any, service: Any, s: float, count: int) -> Array:
 
 def _counted_blocks(arrivals: Any, service: Any, s: float, count: int) -> Array:
     """The same for any laws, by uniformization."""
-    steps = service._steps() if isinstance(service, MarkovRenewal) else [(service, np.ones((1, 1)))]
+    steps = steps_of(service)
     theta = event_rate(arrivals)[None] + s
     D0, jumps = (arrivals._D0 - s * np.eye(arrivals._order))[..., None], arrivals._jumps[..., None]
     terms = int(64 + 2 * theta[0] * max(law._moment(1) for law, _ in steps))

@@ -130,8 +130,7 @@ class FiniteBuffer(Solution):
         def figure(queue: Any) -> tuple[Array, ...]:
             return queue.lost(), queue.status, queue.x if self._keep else queue.x[:0]
 
-        wanted = None if self.refused is None else self.refused == 0
-        return self._by_capacity(figure, [], wanted, None, False)
+        return self._by_capacity(figure, [], self.accepted, None, False)
 
     def _outcome(self) -> NDArray[np.int64]:
         return np.asarray(self._solved[1])

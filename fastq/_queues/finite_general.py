@@ -17,7 +17,7 @@ from .._distributions.mixture import Mixture
 from .._distributions.sums import Sum
 from .._processes.base import law_of
 from .._processes.markovian import RAP
-from .._processes.renewal import MarkovRenewal, matrix_form
+from .._processes.renewal import MarkovRenewal, matrix_form, steps_of
 from .counts import event_rate, with_enough_events
 from .finite import Figure, FiniteBuffer
 from .finite_correlated import FiniteCorrelated
@@ -40,10 +40,7 @@ class FiniteGeneral(FiniteBuffer):
 
     @lazy
     def _steps(self) -> list[tuple[Distribution, Array]]:
-        """Each law of a service, with the matrix of the changes of state that go with it."""
-        if isinstance(self.service, MarkovRenewal):
-            return self.service._steps()
-        return [(self.service, np.ones((1, 1)))]
+        return steps_of(self.service)
 
     @property
     def _law(self) -> Distribution:

@@ -118,8 +118,7 @@ class IndependentService(InfiniteBuffer):
     @lazy
     def _passage(self) -> Passage:
         """The solution, with a quadrature fine enough for it."""
-        arrivals = self.arrivals
-        stable = None if self.refused is None else self.refused == 0
+        arrivals, stable = self.arrivals, self.accepted
         while True:
             encoded = self._encoded(1)
             (params, layout), phases = encoded, encoded.phases

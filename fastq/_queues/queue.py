@@ -21,13 +21,11 @@ from .finite_correlated import FiniteCorrelated
 from .finite_general import FiniteGeneral
 from .independent import MATRIX_PHASES, IndependentService
 from .results import Delay, Departures, Length
-from .solution import Solution
+from .solution import HIGHEST_LOAD, Solution
 from .sum_space import SumSpace, suits_sum_space
 from .unbounded import Unbounded
 
 Server = RAP | Distribution | MarkovRenewal
-
-HIGHEST_LOAD = 1.0 - 1e-14  # above it a load is 1 but for rounding
 
 
 def _fits_a_qbd(source: RAP | BMAP, law: Distribution) -> bool:

@@ -9,6 +9,7 @@ from .._arrays import Result, joint_shape, real, require
 from .._errors import ModelTooLargeError, UnstableQueueError, warn
 from .finite import MAX_CAPACITY
 from .queue import finite_solution, read_model
+from .solution import LOAD_ROUNDING
 
 _SLACK = 1.0 + 1e-12  # so that a loss equal to the target but for rounding meets it
 
@@ -25,7 +26,7 @@ def required_capacity(arrivals: Any, service: Any, loss: ArrayLike) -> Result:
     require((target >= 1e-300) & (target <= 1), "loss", target, rule)
     shape = joint_shape(arrivals=source.shape, service=server.shape, loss=target.shape)
     least = 1.0 - 1.0 / np.maximum(load, 1.0)
-    hopeless = np.broadcast_to((target <= least) & (least > 1e-14), shape)
+    hopeless = np.broadcast_to((target <= least) & (least > LOAD_ROUNDING), shape)
     if hopeless.any():
         cause = f"at load {load.max():.6g} every buffer loses more than {least.max():.6g}"
         if not shape:

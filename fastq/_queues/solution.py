@@ -16,6 +16,9 @@ from .._processes.markovian import RAP
 Kind = Literal["waiting", "sojourn", "workload"]
 LengthCurve = Literal["pmf", "cdf", "sf"]
 
+LOAD_ROUNDING = 1e-14  # a load this near 1 is 1
+HIGHEST_LOAD = 1.0 - LOAD_ROUNDING
+
 
 class Solution(ABC):
     """The steady state of a batch of queues. Models that failed give NaN in every figure."""
@@ -23,6 +26,11 @@ class Solution(ABC):
     shape: Shape
     # The status before solving, which has been reported already; None if it is 0 throughout.
     refused: NDArray[np.int64] | None = None
+
+    @property
+    def accepted(self) -> NDArray[np.bool_] | None:
+        """Where a model was not refused and is to be solved, or None if everywhere."""
+        return None if self.refused is None else self.refused == 0
 
     @abstractmethod
     def _outcome(self) -> NDArray[np.int64]:

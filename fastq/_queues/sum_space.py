@@ -109,8 +109,7 @@ class SumSpace(IndependentService):
 
     @lazy
     def _solved(self) -> Any:
-        stable = None if self.refused is None else self.refused == 0
-        return solve_sum_space(self.arrivals, self._server, self.load, self.shape, stable)
+        return solve_sum_space(self.arrivals, self._server, self.load, self.shape, self.accepted)
 
     @lazy
     def _passage(self) -> Passage:

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._arrays import Array, lazy
 from .._errors import Status
+from .._queues.solution import HIGHEST_LOAD
 from . import transforms
 from .boundary import Steady, finite_buffer, infinite_buffer
-from .modes import LOAD_ROUNDING, Failure, Modes, Source, ill_conditioned
+from .modes import Failure, Modes, Source, ill_conditioned
 from .transforms import Transform
 
 MAX_ORDER = 2048
@@ -53,7 +54,7 @@ class Model:
         return first, Modes(source, first.service, first)
 
     def _check_stable(self, mend: str) -> None:
-        if self.source.load >= 1.0 - LOAD_ROUNDING:
+        if self.source.load >= HIGHEST_LOAD:
             cause = f"the load is {self.source.load:.6g}, which is 1 or more, so {mend}"
             raise Failure(Status.UNSTABLE, cause)
 

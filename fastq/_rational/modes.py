@@ -17,9 +17,9 @@ import scipy
 
 from .._arrays import Array, lazy
 from .._errors import Status
+from .._queues.solution import LOAD_ROUNDING
 from .transforms import Transform
 
-LOAD_ROUNDING = 1e-14  # a load this near 1 is 1
 _NEAR_ZERO = 1e-3  # a root below this is polished, since the buffer multiplies its error
 
 

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,6 +42,13 @@ def _limit(amount: int, limit: int, what: str) -> None:
         raise ModelTooLargeError(
             f"the file holds more than the limit of {limit:,} {what}. Read it in parts."
         )
+
+
+def as_path(path: Any) -> Path:
+    """The path of a file that the user names."""
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidModelError(f"path is a {type(path).__name__}, but it must name a file")
+    return Path(path).expanduser()
 
 
 @contextmanager

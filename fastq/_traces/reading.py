@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._arrays import Array, real, require, whole
 from .._errors import InvalidModelError, warn
 from .cells import Cells
 from .dates import read_dates
-from .files import MAX_LINE, opened, peek, read_array, read_text
+from .files import MAX_LINE, as_path, opened, peek, read_array, read_text
 from .gaps import between, differences, holds_dates, sequence
 from .layout import Layout, content, find_layout
 from .meaning import choose_column, choose_kind
@@ -54,8 +53,7 @@ def read_trace(
 
     The limits are 20 million lines and 1 GiB after decompression.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InvalidModelError(f"path is a {type(path).__name__}, but it must name a file")
+    file = as_path(path)
     if isinstance(column, np.integer):
         column = int(column)
     if isinstance(column, bool) or not isinstance(column, str | int | None):
@@ -68,7 +66,7 @@ def read_trace(
     skip = whole(skip, "skip", 0)
     meant = {"intervals": "gaps", "timestamps": "times"}.get(kind or "", kind)
     try:
-        with opened(Path(path).expanduser()) as stream:
+        with opened(file) as stream:
             if peek(stream).startswith(b"\x93NUMPY"):
                 return _from_array(read_array(stream), column, meant)
             with read_text(stream, encoding) as text:
