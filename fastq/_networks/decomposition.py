@@ -121,10 +121,10 @@ class Decomposition:
             routed, exact = Poisson(rates[node]), True
         else:
             streams, exact = self._inputs(node, rates)
-            routed, whole = self._streams.merged(node, streams, self._horizon(node, here))
+            horizon = self._horizon(node, here)
+            routed, whole = self._streams.merged(node, streams, horizon)
             exact = exact and whole
             if len(streams) > 1 and (limit := self._burstiness(node, rates)) is not None:
-                horizon = self._horizon(node, here)
                 routed = self._streams.coherent(("coherent", node), routed, limit, horizon)
         arrivals, tagged = routed, None
         if node in layout.cross:

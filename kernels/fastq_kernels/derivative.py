@@ -17,6 +17,7 @@ from .tiles import (
     filled,
     mul,
     norm,
+    ones,
     peak,
     rebuild_diagonal,
     rescale,
@@ -46,37 +47,35 @@ def _ladder_factor(D1: Tile, F1: Tile, pi: Tile, recurs: Tile, markov: bool) -> 
 
 
 @kernel
-def _phase_factor(F: Stack, whole: Lanes, pi: Tile) -> Tile:
+def _phase_factor(F: Stack, mean: Lanes, whole: Lanes, pi: Tile) -> Tile:
     """H = E exp(QU), with its eigenvalue 1 shifted to 0 so that load near 1 costs no more.
 
     U is the service time where `whole` is 1, and the residual service time where it is 0.
     The residual time is the more accurate. The longer of the two keeps steps from overshooting.
     """
     order, _, lanes = F[0].shape
-    mean = row_sums(F[1, :1])
     other = np.empty(lanes)
     for w in range(lanes):
-        other[w] = 0.0 if whole[w] == 1.0 else 1.0 / mean[0, 0, w]
+        other[w] = 0.0 if whole[w] == 1.0 else 1.0 / mean[w]
     H = scaled(whole, F[0])
     accumulate(H, other, F[1])
-    add_to(H, -1.0, mul(filled(order * lanes, 1.0).reshape(order, 1, lanes), mul(pi, H)))
+    add_to(H, -1.0, mul(ones(order, 1, lanes), mul(pi, H)))
     return H
 
 
 @kernel
-def _trim(Q: Tile, K: Tile, H: Tile, F1: Tile, regular: Lanes) -> Tile:
+def _trim(Q: Tile, K: Tile, H: Tile, mean: Lanes, regular: Lanes) -> Tile:
     """A factor for each entry of a step, which mends the derivative on pairs of fast phases.
 
     On eigenvalues x and y of Q, the product K H is too large by about 1 + x y regular mean^2 / 12.
     Where phases switch slowly, which is where this matters, diagonals stand for eigenvalues.
     """
     order, _, lanes = Q.shape
-    mean = row_sums(F1[:1])
     left, right = zeros(2 * order, 1, lanes), zeros(2, order, lanes)
     for i in range(order):
         for w in range(lanes):
             left[i, 0, w], right[0, i, w] = min(K[i, i, w], 1.0), max(H[i, i, w], 0.0)
-            right[1, i, w] = Q[i, i, w] * mean[0, 0, w]
+            right[1, i, w] = Q[i, i, w] * mean[w]
             left[order + i, 0, w] = right[1, i, w] * regular[w] / 12.0
     trim = mul(left[:order], right[:1])
     entries, excess = flat(trim), flat(mul(left[order:], right[1:]))
@@ -126,8 +125,9 @@ def factors(
     whole, bold = filled(lanes, 0.0), filled(lanes, 0.0)
     for w in range(lanes):
         whole[w], bold[w] = wary[w] > 0.0 and regular[w] > 0.0, 0.0 if wary[w] else regular[w]
-    H = _phase_factor(F, whole, pi)
-    trim = _trim(Q, K, H, F[1], bold)
+    mean = row_sums(F[1, :1])[0, 0]
+    H = _phase_factor(F, mean, whole, pi)
+    trim = _trim(Q, K, H, mean, bold)
     squares, doublings = _squares(K, H)
     return squares, trim, doublings
 

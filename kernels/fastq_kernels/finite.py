@@ -3,6 +3,7 @@
 import numpy as np
 
 from ._jit import kernel
+from ._machine import flat
 from ._types import Codes, Tile
 from .elimination import occupation, stationary
 from .status import NOT_CONVERGED, NOT_UNIQUE, OK
@@ -14,7 +15,7 @@ _RESCALE = 2.0**200
 @kernel
 def _same(A: Tile, B: Tile) -> bool:
     """Whether every entry agrees to rounding. NaN counts as agreeing."""
-    a, b = A.ravel(), B.ravel()
+    a, b = flat(A), flat(B)
     for n in range(a.size):  # noqa: SIM110
         if abs(a[n] - b[n]) > 1e-15 * abs(a[n]) + 1e-310:
             return False

@@ -7,6 +7,7 @@ A sequence of blocks is a *band*: the blocks side by side, of shape (rows, count
 import numpy as np
 
 from ._jit import kernel
+from ._machine import as_rows, flat
 from ._types import Stack, Tile
 from .tiles import accumulate, add_block, add_to, block, copy, identity, mul, norm, peak, zeros
 
@@ -33,14 +34,14 @@ def as_band(blocks: Stack) -> Tile:
 def spread(out: Tile, level: int, rows: Tile, band: Tile) -> None:
     """out[level + i + k] += rows[i] block[k], as far as `out` reaches."""
     stride = out.shape[1] * out.shape[2]
-    flat = out.ravel()
+    entries = flat(out)
     if band.size == 0:
         return
     for first in range(0, min(rows.shape[0], out.shape[0] - level), _ROWS_AT_ONCE):
         products = mul(rows[first : first + _ROWS_AT_ONCE], band)
         for i in range(products.shape[0]):
-            source = products[i].reshape(band.shape[1] * band.shape[2])
-            target = flat[(level + first + i) * stride :]
+            source = as_rows(products)[i]
+            target = entries[(level + first + i) * stride :]
             for n in range(min(source.size, target.size)):
                 target[n] += source[n]
 

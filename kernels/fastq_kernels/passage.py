@@ -19,6 +19,7 @@ from .tiles import (
     filled,
     mul,
     norm,
+    ones,
     peak,
     rebuild_diagonal,
     row_sums,
@@ -35,7 +36,7 @@ _TOLERANCE = 5e-14
 def _across(column: Tile) -> Tile:
     """A square matrix with this in every column."""
     order, _, lanes = column.shape
-    return mul(column, filled(order * lanes, 1.0).reshape(1, order, lanes))
+    return mul(column, ones(1, order, lanes))
 
 
 @kernel

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._jit import kernel
+from ._machine import flat
 from ._types import Codes, Lanes, Table, Tile
 from .arrivals import prepare
 from .batches import store
@@ -73,7 +74,7 @@ def _missing(A: Matrix) -> Table:
 def _within(A: Tile, least: float) -> bool:
     """Whether every entry is finite and at least `least`."""
     wrong = 0
-    for value in A.ravel():
+    for value in flat(A):
         wrong += not (value >= least and abs(value) < np.inf)
     return wrong == 0
 
@@ -186,7 +187,7 @@ def _stationary(matrix: Matrix) -> tuple[Lanes, int]:
     _, pi, _, status = _checked(Q, zeros(len(Q), len(Q), 1))
     if status != OK:
         return filled(len(_missing(matrix)), np.nan), status
-    return pi.ravel(), status
+    return flat(pi), status
 
 
 @kernel

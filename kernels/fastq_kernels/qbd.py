@@ -19,6 +19,7 @@ from .tiles import (
     kron_sum,
     mul,
     norm,
+    ones,
     peak,
     rebuild_diagonal,
     row_sums,
@@ -42,7 +43,7 @@ def qbd_blocks(D0: Tile, D1: Tile, S0: Tile, S1: Tile) -> tuple[Tile, Tile, Tile
 def _common_row(fall: Tile) -> tuple[Tile, Lanes]:
     """The row to which powers of `fall` tend, and the relative distance of its rows from it."""
     order, _, lanes = fall.shape
-    row, sums = filled(order * lanes, 1.0).reshape(1, order, lanes), row_sums(fall)
+    row, sums = ones(1, order, lanes), row_sums(fall)
     for _ in range(3):
         row = mul(row, fall)
         total = row_sums(row)[0, 0]
@@ -119,7 +120,7 @@ def substitute(D0: Tile, D1: Tile, S0: Tile, S1: Tile, G: Tile) -> tuple[Tile, T
     lanes = G.shape[2]
     first = _up_times(D1, G)
     add_to(first, 1.0, kron_sum(D0, S0))
-    exits = kron(filled(len(D0) * lanes, 1.0).reshape(len(D0), 1, lanes), row_sums(S1))
+    exits = kron(ones(len(D0), 1, lanes), row_sums(S1))
     Y = occupation(first, exits, True)
     return Y, _times_down(Y, S1)
 

@@ -22,6 +22,7 @@ from .tiles import (
     filled,
     mul,
     norm,
+    ones,
     peak,
     rebuild_diagonal,
     renormalize,
@@ -41,7 +42,7 @@ def _cayley(C: Tile, markov: bool) -> Tile:
     for w in range(lanes):
         step[w] = 1.9 / step[w]
     M = scaled(step, C)
-    time = occupation(M, filled(order * lanes, 1.0).reshape(order, 1, lanes), markov)
+    time = occupation(M, ones(order, 1, lanes), markov)
     rebuild_diagonal(M)
     add_diagonal(M, filled(lanes, 1.0))
     return mul(time, M)

@@ -28,6 +28,7 @@ from .tiles import (
     kron,
     kron_sum,
     mul,
+    ones,
     renormalize,
     row_sums,
     scaled,
@@ -64,8 +65,7 @@ def erlang_transforms(
     A = scaled(unit, Q)
     add_diagonal(A, filled(lanes, -1.0))
     stage = np.zeros((top + 1, order, order, lanes))
-    ones = filled(order * lanes, 1.0).reshape(order, 1, lanes)
-    add_to(stage[0], 1.0, _resolvent(A, ones, markov))
+    add_to(stage[0], 1.0, _resolvent(A, ones(order, 1, lanes), markov))
     for k in range(top):
         accumulate(stage[k + 1], unit, stage[k])
     mean = _times(unit, filled(lanes, 1.0))

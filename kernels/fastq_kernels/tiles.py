@@ -34,6 +34,12 @@ def filled(lanes: int, value: float) -> Lanes:
     return out
 
 
+@kernel
+def ones(rows: int, columns: int, lanes: int) -> Tile:
+    """A tile of ones."""
+    return filled(rows * columns * lanes, 1.0).reshape(rows, columns, lanes)
+
+
 @borrowing
 def add_diagonal(A: Tile, values: Lanes) -> None:
     """A += values I."""
